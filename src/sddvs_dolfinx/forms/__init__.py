@@ -1,0 +1,1 @@
+"""From UFL forms and boundary data to scalar factors times parameter-free terms."""

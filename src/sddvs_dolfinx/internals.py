@@ -1,0 +1,60 @@
+"""Every use of DOLFINx beyond its public interface, and its one hazard in compiling."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dolfinx import cpp, fem
+
+
+class _MarkedConstant(cpp.fem.Constant_float64):
+    """The C++ side of a Constant, with room for a mark."""
+
+    mark: Any
+
+
+def mark_constant(constant: fem.Constant, mark: Any) -> None:
+    """Attach ``mark`` to a Constant so that a boundary condition made from it keeps it.
+
+    ``fem.dirichletbc`` holds on to the C++ object only, and the Python one may be gone.
+    """
+    marked = _MarkedConstant(constant.value.copy())
+    marked.mark = mark
+    constant._cpp_object = marked
+
+
+def mark_of(bc: fem.DirichletBC) -> Any:
+    """The mark on the Constant that gives a condition its value, or None."""
+    return getattr(bc.g, "mark", None)
+
+
+def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Whether a condition is on ``V`` or on one of its sub-spaces."""
+    return bool(V._cpp_object.contains(bc.function_space))
+
+
+def same_mesh(tags: Any, mesh: Any) -> bool:
+    """Whether mesh tags were made on ``mesh``."""
+    return tags.topology is mesh.topology._cpp_object
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Hold back Ctrl-C until FFCx has finished or cleaned up.
+
+    An interrupted FFCx leaves its lock file behind, and each later run times out on it.
+    """
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if held:
+            previous(*held[0])

@@ -1,0 +1,1 @@
+"""Gmsh files in, ParaView files out, and the saved surrogate."""

@@ -1,0 +1,1 @@
+"""What runs for each sample. Needs only NumPy, SciPy and Numba."""

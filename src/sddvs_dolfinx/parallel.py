@@ -1,0 +1,123 @@
+"""Small MPI tools. They take a communicator and do not import mpi4py."""
+
+import pickle
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .errors import SddvsError
+
+type Comm = Any
+
+
+class Serial:
+    """Stands in for a communicator of one rank where mpi4py may be missing."""
+
+    rank = 0
+    size = 1
+
+    def allgather[T](self, value: T) -> list[T]:
+        return [value]
+
+    def bcast[T](self, value: T, root: int = 0) -> T:
+        return value
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run rank-local work, and raise on every rank if it fails on any.
+
+    The body must make no collective call: a rank that fails would skip it.
+    """
+    if comm.size == 1:
+        yield
+        return
+    failure: BaseException | None = None
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        failure = error
+    failures = comm.allgather(None if failure is None else _portable(failure))
+    if failure is not None:
+        raise failure
+    for rank, other in enumerate(failures):
+        if other is not None:
+            other.add_note(f"Raised on MPI rank {rank}.")
+            raise other
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The error itself if it survives being sent, else one with its text."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return SddvsError(f"{type(error).__name__}: {error}")
+    return error
+
+
+def total(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """The sum of an array over the ranks, on every rank."""
+    if comm.size == 1:
+        return local
+    summed = np.empty(local.shape, local.dtype)
+    comm.Allreduce(np.ascontiguousarray(local), summed)
+    return summed
+
+
+def united[K, V](comm: Comm, local: dict[K, V]) -> dict[K, V]:
+    """The union of each rank's dictionary, in the order of its keys, on every rank."""
+    items: list[Any] = [item for share in comm.allgather(local) for item in share.items()]
+    return dict(sorted(items, key=lambda item: item[0]))
+
+
+def posted[T](comm: Comm, letters: Iterable[tuple[int, T]]) -> list[T]:
+    """Send each ``(rank, content)`` to its rank, and return what this rank was sent."""
+    outbox: list[list[T]] = [[] for _ in range(comm.size)]
+    for rank, content in letters:
+        outbox[rank].append(content)
+    own, outbox[comm.rank] = outbox[comm.rank], []
+    inbox = comm.alltoall(outbox)
+    inbox[comm.rank] = own
+    return [content for bundle in inbox for content in bundle]
+
+
+class Route:
+    """Moves rows between the ranks that own them and the ranks that work on them.
+
+    Rows are numbered globally, each rank owning ``owned`` in turn, as DOLFINx numbers
+    dofs. ``wanted`` are the rows that this rank works on. All calls are collective.
+    """
+
+    def __init__(self, comm: Comm, owned: int, wanted: np.ndarray) -> None:
+        self._comm, self._owned = comm, owned
+        starts = np.cumsum([0, *comm.allgather(owned)])
+        owners = np.searchsorted(starts, wanted, side="right") - 1
+        self._order = np.argsort(owners, kind="stable")
+        self._wanted_counts = np.bincount(owners, minlength=comm.size)
+        self._served_counts = np.array(comm.alltoall(self._wanted_counts.tolist()))
+        offsets = (wanted - starts[owners])[self._order].astype(np.int64)
+        self._served = self._swap(offsets, self._wanted_counts, self._served_counts)
+
+    def fetch(self, owned: np.ndarray) -> np.ndarray:
+        """The wanted rows, given the owned ones."""
+        arrived = self._swap(owned[self._served], self._served_counts, self._wanted_counts)
+        wanted = np.empty_like(arrived)
+        wanted[self._order] = arrived
+        return wanted
+
+    def deliver(self, wanted: np.ndarray) -> np.ndarray:
+        """The owned rows, given the wanted ones. Rows that no rank wants are zero."""
+        owned = np.zeros((self._owned, *wanted.shape[1:]), wanted.dtype)
+        sent = wanted[self._order]
+        owned[self._served] = self._swap(sent, self._wanted_counts, self._served_counts)
+        return owned
+
+    def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        if self._comm.size == 1:
+            return rows
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+        return arrived

@@ -1,0 +1,1 @@
+"""The two methods. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Partition, interface and interior dofs, assembly and sparse solvers."""
