@@ -1,0 +1,342 @@
+"""The MSH format, versions 2.2 and 4.1, as text or binary: bytes in, arrays out.
+
+Gmsh's own reader is not used. It runs a script that is named like a mesh, and it keeps groups
+per geometric entity, which merges the groups of a 2.2 file that another program wrote.
+"""
+
+import codecs
+import re
+import unicodedata
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+
+
+class Element(NamedTuple):
+    shape: str
+    dim: int
+    degree: int
+    nodes: int
+
+
+ELEMENTS = {15: Element("point", 0, 1, 1)} | {
+    code: Element(shape, dim, degree, nodes)
+    for shape, dim, sizes in [
+        ("interval", 1, {1: 2, 8: 3, 26: 4}),
+        ("triangle", 2, {2: 3, 9: 6, 21: 10}),
+        ("quadrilateral", 2, {3: 4, 10: 9, 36: 16}),
+        ("tetrahedron", 3, {4: 4, 11: 10, 29: 20}),
+        ("hexahedron", 3, {5: 8, 12: 27}),  # DOLFINx lacks the node order of the cubic one
+    ]
+    for degree, (code, nodes) in enumerate(sizes.items(), 1)
+}
+_PRISMS_AND_PYRAMIDS = {6, 7, 13, 14, 18, 19, 90, 118}
+_INCOMPLETE = {16, 17, 20, 39, 99, 137}
+_CONVERT = "Convert it with `gmsh old.msh -save -format msh41 -o new.msh`."
+_HEADING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*(?:\n|\Z)", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one type that are in the same groups, as rows of node numbers."""
+
+    element: Element
+    nodes: np.ndarray
+    groups: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a file holds. The keys of the mappings are (dimension, number)."""
+
+    nodes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    entities: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
+
+
+def damaged(fault: str) -> InputError:
+    return InputError(f"the file is damaged: {fault}. Copy it anew, or save it again from Gmsh.")
+
+
+def parse(data: bytes) -> Contents:
+    """Read the sections that describe a mesh, and pass over the others."""
+    contents = Contents()
+    version, binary = 0, None
+    for name, body in _sections(_as_bytes(data)):
+        if name == "MeshFormat":
+            version, binary = _format(body)
+        elif name == "PhysicalNames":
+            contents.names.update(_names(body))
+        elif name == "ParametricNodes":
+            raise InputError("its nodes are parametric. Save it with Mesh.SaveParametric = 0.")
+        elif reader := _READERS.get((version, name)):
+            numbers = _Numbers(name, body, binary)
+            reader(numbers, contents)
+            numbers.finish()
+    return contents
+
+
+def _as_bytes(data: bytes) -> bytes:
+    """Bring text to one byte per ASCII character and to Unix line ends. Binary stays as it is."""
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if data.startswith(tuple(first.encode(encoding) for first in "\ufeff$\r\n ")):
+            data = data.decode(encoding, errors="replace").encode()
+            break
+    data = data.removeprefix(codecs.BOM_UTF8)
+    start = re.search(rb"(?:\A|[\r\n])[ \t]*\$MeshFormat\s+(\S+\s+1\s)?", data)
+    if start:
+        return data if start[1] else data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if data.lstrip().startswith(b"$NOD"):
+        raise InputError(f"it is in MSH format 1, and only 2.2 and 4.1 are read. {_CONVERT}")
+    if data.startswith((b"\x1f\x8b", b"PK\x03\x04")):
+        raise InputError("it is compressed. Unpack it first.")
+    if data.startswith(b"version https://git-lfs"):
+        raise InputError("it is a Git LFS pointer. Fetch the mesh with `git lfs pull`.")
+    if b"$MeshFormat".startswith(data.strip()):
+        raise damaged("it is empty or cut off")
+    raise InputError(
+        "it is not a Gmsh mesh, as it has no $MeshFormat. A Gmsh script is never run: if this is "
+        "one, make the mesh with `gmsh -3 part.geo -o part.msh`. If it is a mesh of another "
+        "format, open it in Gmsh and save it as .msh."
+    )
+
+
+def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
+    position = 0
+    while heading := _HEADING.search(data, position):
+        name = heading[1].decode()
+        if name.startswith("End"):
+            raise damaged(f"${name} closes a section that was not opened")
+        end = data.find(b"$End" + heading[1], heading.end())
+        if end < 0:
+            raise damaged(f"it is cut off, as ${name} has no $End{name}")
+        yield name, data[heading.end() : end]
+        position = end + len("$End" + name)
+
+
+def _format(body: bytes) -> tuple[int, tuple[str, int] | None]:
+    """The major version and, for a binary file, its byte order and the width of its counts."""
+    match = re.match(rb"\s*([\d.]+)\s+([01])\s+([48])\s*(.*)", body, re.DOTALL)
+    if not match:
+        raise damaged(f"$MeshFormat reads {body[:40].decode('latin-1').strip()!r}")
+    version = match[1].decode()
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise InputError(f"it is in MSH format {version}; only 2.2 and 4.1 are read. {_CONVERT}")
+    if match[2] == b"0":
+        return int(version[0]), None
+    order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(match[4][:4])
+    if order is None:
+        raise damaged("it is marked as binary but was saved as text")
+    return int(version[0]), (order, int(match[3]))
+
+
+def _names(body: bytes) -> Iterator[tuple[tuple[int, int], str]]:
+    for line in [line for line in body.splitlines() if line.strip()][1:]:
+        try:
+            text = line.decode()
+        except UnicodeDecodeError:
+            # A wrong guess cannot pick the wrong group: the name is just not found.
+            text = line.decode("cp1252", errors="replace")
+        match = re.fullmatch(r'\s*([0-3])\s+-?(\d{1,10})\s+(?:"(.*)"|([^"]*?))\s*', text)
+        if not match:
+            raise damaged(f"$PhysicalNames has the line {text[:60]!r}")
+        name = match[3] or match[4] or ""
+        yield (int(match[1]), int(match[2])), unicodedata.normalize("NFC", name)
+
+
+class _Numbers:
+    """The numbers of one section in turn, whether they are stored as text or binary.
+
+    A kind is one of the format's three types: "int", "size" and "real".
+    """
+
+    def __init__(self, section: str, body: bytes, binary: tuple[str, int] | None) -> None:
+        self.section, self.binary, self.position = section, binary is not None, 0
+        order, width = binary or ("=", 8)
+        self.types = {"int": f"{order}i4", "size": f"{order}i{width}", "real": f"{order}f8"}
+        self.data = np.frombuffer(body, np.uint8) if binary else self._from_text(body)
+
+    def _from_text(self, body: bytes) -> np.ndarray:
+        try:
+            # NumPy before 2.3 only warns at a word that is not a number, and stops there.
+            with warnings.catch_warnings(action="error", category=DeprecationWarning):
+                return np.fromstring(body, sep=" ") if body.strip() else np.empty(0)
+        except (ValueError, DeprecationWarning):
+            word = re.search(rb"(?<!\S)(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?!\S))\S+", body)
+            shown = word[0][:40].decode("latin-1") if word else "?"
+            raise damaged(f"${self.section} holds {shown!r}, which is not a number") from None
+
+    def miscounted(self) -> InputError:
+        return damaged(f"${self.section} does not hold the entries that it announces")
+
+    def raw(self, count: int) -> np.ndarray:
+        if not 0 <= count <= len(self.data) - self.position:
+            raise self.miscounted()
+        self.position += count
+        return self.data[self.position - count : self.position]
+
+    def whole(self, values: np.ndarray) -> np.ndarray:
+        if not self.binary and not np.all((abs(values) < 2**53) & (values == np.floor(values))):
+            raise self.miscounted()
+        return values.astype(np.int64)
+
+    def take(self, kind: str, count: int) -> np.ndarray:
+        dtype = np.dtype(self.types[kind])
+        values = self.raw(count * dtype.itemsize).view(dtype) if self.binary else self.raw(count)
+        return values.astype(float) if kind == "real" else self.whole(values)
+
+    def counted(self) -> list[int]:
+        """A list of integers that starts with its length."""
+        return self.take("int", self.take("size", 1).item()).tolist()
+
+    def first_line(self) -> int:
+        """The count that opens a section of version 2, which is text in a binary file too."""
+        if not self.binary:
+            return self.take("size", 1).item()
+        line = re.match(rb" *(\d+)[ \r]*\n", self.data[:40].tobytes())
+        if not line:
+            raise self.miscounted()
+        self.position = line.end()
+        return int(line[1])
+
+    def finish(self) -> None:
+        rest = self.data[self.position :]
+        if rest.tobytes().strip() if self.binary else len(rest):
+            raise self.miscounted()
+
+
+def _element(code: int) -> Element:
+    if code in _PRISMS_AND_PYRAMIDS:
+        raise InputError(
+            "it has prisms or pyramids, and a 3D mesh must be all tetrahedra or all hexahedra. "
+            "Mesh it without Recombine, or with Mesh.SubdivisionAlgorithm = 2 for hexahedra."
+        )
+    if code in _INCOMPLETE:
+        raise InputError(
+            "its curved cells lack their inner nodes. Mesh it with Mesh.SecondOrderIncomplete = 0."
+        )
+    if code not in ELEMENTS:
+        raise InputError(
+            f"it has elements of Gmsh type {code}. Use lines, triangles, quadrilaterals, "
+            "tetrahedra or hexahedra, with Mesh.ElementOrder at most 3 (2 for hexahedra)."
+        )
+    return ELEMENTS[code]
+
+
+def _nodes_2(numbers: _Numbers, contents: Contents) -> None:
+    count = numbers.first_line()
+    if numbers.binary:
+        record = np.dtype([("number", numbers.types["int"]), ("x", numbers.types["real"], 3)])
+        rows = numbers.raw(count * record.itemsize).view(record)
+        contents.nodes.append((numbers.whole(rows["number"]), rows["x"].astype(float)))
+    else:
+        rows = numbers.raw(4 * count).reshape(count, 4)
+        contents.nodes.append((numbers.whole(rows[:, 0]), rows[:, 1:]))
+
+
+def _elements_2(numbers: _Numbers, contents: Contents) -> None:
+    """Text has records (number, type, tag count, tags, nodes), with the group as first tag.
+
+    Binary has (type, count, tag count) and then so many (number, tags, nodes).
+    """
+    left = numbers.first_line()
+    values = numbers.take("int", (len(numbers.data) - numbers.position) // (1 + 3 * numbers.binary))
+    runs = defaultdict(list)
+    while left > 0 and len(values) >= 3:
+        first, second, tags = values[:3].tolist()
+        code, count = (first, second) if numbers.binary else (second, 1)
+        element = _element(code)
+        width = (1 if numbers.binary else 3) + tags + element.nodes
+        record = 3 * numbers.binary + count * width
+        if tags < 0 or count < 0 or record > len(values):
+            raise numbers.miscounted()
+        records = _alike(values, record, slice(0 if numbers.binary else 1, 3))
+        rows = records[:, 3 * numbers.binary :].reshape(-1, width)
+        runs[element, tags].append(rows[:, width - tags - element.nodes :])
+        values, left = values[records.size :], left - len(rows)
+    if left or len(values):
+        raise numbers.miscounted()
+    for (element, tags), parts in runs.items():
+        rows = np.concatenate(parts)
+        groups = abs(rows[:, 0]) if tags else np.zeros(len(rows), int)
+        for group in np.unique(groups).tolist():
+            nodes = rows[groups == group, tags:]
+            contents.blocks.append(Block(element, nodes, (group,) if group else ()))
+
+
+def _alike(values: np.ndarray, width: int, heading: slice) -> np.ndarray:
+    """The leading records that have the first one's heading, at a cost that follows their count."""
+    records, ahead = values[: len(values) // width * width].reshape(-1, width), 8
+    while True:
+        differs = (records[:ahead, heading] != records[0, heading]).any(axis=1)
+        if differs.any():
+            return records[: differs.argmax()]
+        if ahead >= len(records):
+            return records
+        ahead *= 4
+
+
+def _entities_4(numbers: _Numbers, contents: Contents) -> None:
+    partitioned = numbers.section == "PartitionedEntities"
+    if partitioned:
+        numbers.take("int", 2 * numbers.take("size", 2)[1].item())
+    for dim, count in enumerate(numbers.take("size", 4).tolist()):
+        for _ in range(count):
+            entity, parent_dim = numbers.take("int", 1).item(), dim
+            if partitioned:
+                parent_dim = numbers.take("int", 2)[0].item()
+                numbers.counted()
+            numbers.take("real", 6 if dim else 3)
+            # A sign gives the orientation. A cut between partitions repeats its parent's groups.
+            groups = tuple({abs(group) for group in numbers.counted()})
+            contents.entities[dim, entity] = groups if parent_dim == dim else ()
+            if dim:
+                numbers.counted()
+
+
+def _block_headings(numbers: _Numbers) -> Iterator[list[int]]:
+    blocks, left, _, _ = numbers.take("size", 4).tolist()
+    for _ in range(blocks):
+        heading = [*numbers.take("int", 3).tolist(), numbers.take("size", 1).item()]
+        if not 0 <= heading[0] <= 3:
+            raise numbers.miscounted()
+        left -= heading[-1]
+        yield heading
+    if left:
+        raise numbers.miscounted()
+
+
+def _nodes_4(numbers: _Numbers, contents: Contents) -> None:
+    for dim, _, parametric, count in _block_headings(numbers):
+        labels, width = numbers.take("size", count), 3 + (dim if parametric else 0)
+        contents.nodes.append(
+            (labels, numbers.take("real", count * width).reshape(-1, width)[:, :3])
+        )
+
+
+def _elements_4(numbers: _Numbers, contents: Contents) -> None:
+    for dim, entity, code, count in _block_headings(numbers):
+        element = _element(code)
+        rows = numbers.take("size", count * (1 + element.nodes)).reshape(-1, 1 + element.nodes)
+        if dim != element.dim or (contents.entities and (dim, entity) not in contents.entities):
+            raise damaged(f"$Entities has no entity {entity} of dimension {element.dim}")
+        if count:
+            groups = contents.entities.get((dim, entity), ())
+            contents.blocks.append(Block(element, rows[:, 1:], groups))
+
+
+_READERS = {
+    (2, "Nodes"): _nodes_2,
+    (2, "Elements"): _elements_2,
+    (4, "Entities"): _entities_4,
+    (4, "PartitionedEntities"): _entities_4,
+    (4, "Nodes"): _nodes_4,
+    (4, "Elements"): _elements_4,
+}
