@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 from dolfinx import fem
 
-from ..errors import InputError, whole_number
+from ..errors import InputError, warn, whole_number
 from ..internals import mark_constant
 from ..online.samples import Variable, check_distribution
 
@@ -54,11 +54,19 @@ class RandomVariable(fem.Constant):
         mark_constant(self, (self.serial, self.description))
         unclaimed[self.serial] = self
 
-    def _refuse_to_freeze(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(
-            f"The random variable {self.name or str(self)!r} was turned into a plain number, which "
+    def __float__(self) -> NoReturn:
+        raise InputError(self._freezing_message())
+
+    __complex__ = __float__
+
+    def evaluate(self, *_: Any, **__: Any) -> NoReturn:
+        # Reached by float(2 * k). UFL replaces the error with a bare TypeError, so warn as well.
+        warn(self._freezing_message())
+        raise InputError(self._freezing_message())
+
+    def _freezing_message(self) -> str:
+        return (
+            f"The random variable {self.name or str(self)!r} cannot become a plain number: that "
             "would freeze it. In a form use UFL's functions (ufl.exp, ufl.sqrt), not math's or "
             "float(). To read its present value, use .value."
         )
-
-    __float__ = __complex__ = evaluate = _refuse_to_freeze

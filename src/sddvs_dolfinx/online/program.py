@@ -1,0 +1,198 @@
+"""Scalar functions of a sample as plain data: an expression graph, and how to build one."""
+
+from collections.abc import Callable, Iterable, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+
+class Op(IntEnum):
+    """What a node computes from its operands. Saved files hold these numbers."""
+
+    GIVEN = 0  # the number one, an input, or an unknown of the reduced system
+    LINEAR = 1  # sum of weight times operand
+    DOT = 2  # sum of the products of consecutive pairs of operands
+    DIVIDE = 3
+    POWER = 4
+    GATE = 5  # the second operand where the first is nonzero, else zero
+    LESS = 6
+    EQUAL = 7
+    MIN = 8
+    MAX = 9
+    ATAN2 = 10
+    BESSEL_J = 11
+    BESSEL_Y = 12
+    ABS = 13  # this and all that follow have one operand
+    SQRT = 14
+    EXP = 15
+    LN = 16
+    COS = 17
+    SIN = 18
+    TAN = 19
+    COSH = 20
+    SINH = 21
+    TANH = 22
+    ACOS = 23
+    ASIN = 24
+    ATAN = 25
+    ERF = 26
+
+
+#: The same operations on NumPy arrays.
+ON_ARRAYS: dict[Op, Callable[..., np.ndarray]] = {
+    Op.DIVIDE: np.divide,
+    Op.POWER: np.power,
+    Op.GATE: lambda condition, value: np.where(condition != 0, value, 0.0),
+    Op.LESS: lambda left, right: np.less(left, right) * 1.0,
+    Op.EQUAL: lambda left, right: np.equal(left, right) * 1.0,
+    Op.MIN: np.fmin,
+    Op.MAX: np.fmax,
+    Op.ATAN2: np.arctan2,
+    Op.BESSEL_J: scipy.special.jv,
+    Op.BESSEL_Y: scipy.special.yv,
+    Op.ABS: np.abs,
+    Op.SQRT: np.sqrt,
+    Op.EXP: np.exp,
+    Op.LN: np.log,
+    Op.COS: np.cos,
+    Op.SIN: np.sin,
+    Op.TAN: np.tan,
+    Op.COSH: np.cosh,
+    Op.SINH: np.sinh,
+    Op.TANH: np.tanh,
+    Op.ACOS: np.arccos,
+    Op.ASIN: np.arcsin,
+    Op.ATAN: np.arctan,
+    Op.ERF: scipy.special.erf,
+}
+
+#: Node 0 is the number one. Nodes 1 to d are the columns of the sample.
+ONE = 0
+
+
+class Program(NamedTuple):
+    """Node ``i`` applies ``ops[i]`` to the earlier nodes ``operands[starts[i]:starts[i + 1]]``."""
+
+    ops: np.ndarray
+    starts: np.ndarray
+    operands: np.ndarray
+    weights: np.ndarray
+
+
+class Factor(NamedTuple):
+    """``scale`` times a node. Factors that are equal up to a constant share their node."""
+
+    scale: float
+    node: int
+
+
+class Graph:
+    """Builds a ``Program``. Asking twice for the same expression gives the same node."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self._nodes: list[tuple[Op, np.ndarray, np.ndarray]] = []
+        self._known: dict[tuple[Op, bytes, bytes], int] = {}
+        self.given(1 + width)
+
+    def copy(self) -> "Graph":
+        twin = Graph(self.width)
+        twin._nodes, twin._known = list(self._nodes), dict(self._known)
+        return twin
+
+    def program(self) -> Program:
+        ops, operands, weights = zip(*self._nodes, strict=True)
+        starts = np.cumsum([0, *map(len, operands)])
+        return Program(
+            np.array(ops, np.int64), starts, np.concatenate(operands), np.concatenate(weights)
+        )
+
+    def given(self, count: int) -> np.ndarray:
+        """New consecutive nodes whose values come from outside the program."""
+        self._nodes += [(Op.GIVEN, np.empty(0, np.int64), np.empty(0))] * count
+        return np.arange(len(self._nodes) - count, len(self._nodes))
+
+    def node(self, op: Op, operands: Sequence[int] | np.ndarray, weights: object = None) -> int:
+        sources = np.array(operands, np.int64)
+        numbers = np.zeros(len(sources)) if weights is None else np.array(weights, np.float64)
+        # The last bits are dropped, so that 3 * (k + 0.1) is recognised in 3 * k + 0.3.
+        key = (op, sources.tobytes(), ((numbers.view(np.int64) + 4) >> 3).tobytes())
+        if key not in self._known:
+            self._known[key] = len(self._nodes)
+            self._nodes.append((op, sources, numbers))
+        return self._known[key]
+
+    def linear(self, nodes: np.ndarray, weights: np.ndarray) -> int:
+        used = weights != 0
+        return self.node(Op.LINEAR, nodes[used], weights[used])
+
+    def dot(self, left: Sequence[int] | np.ndarray, right: Sequence[int] | np.ndarray) -> int:
+        return self.node(Op.DOT, np.column_stack([left, right]).ravel())
+
+    def product(self, left: int, right: int) -> int:
+        if ONE in (left, right):
+            return left + right
+        return self.node(Op.DOT, sorted((left, right)))
+
+    def quotient(self, above: int, below: int) -> int:
+        if below in (ONE, above):
+            return above if below == ONE else ONE
+        op, operands, _ = self._nodes[above]
+        if op == Op.DOT and len(operands) == 2 and below in operands:
+            return int(operands.sum()) - below
+        return self.node(Op.DIVIDE, (above, below))
+
+    def columns_of(self, nodes: Iterable[int]) -> list[int]:
+        """The columns of a sample on which some nodes depend."""
+        seen, pending = set(), [int(node) for node in nodes]
+        while pending:
+            if (node := pending.pop()) not in seen:
+                seen.add(node)
+                pending += self._nodes[node][1].tolist()
+        return sorted(node - 1 for node in seen if 0 < node <= self.width)
+
+    # Arithmetic on factors. It keeps constants out of the nodes.
+
+    def number(self, value: float) -> Factor:
+        return Factor(float(value), ONE)
+
+    def column(self, index: int) -> Factor:
+        return Factor(1.0, 1 + index)
+
+    def add(self, factors: Iterable[Factor]) -> Factor:
+        weights: dict[int, float] = {}
+        for scale, node in factors:
+            weights[node] = weights.get(node, 0.0) + scale
+        nodes = sorted(node for node, weight in weights.items() if weight != 0)
+        if len(nodes) < 2:
+            return Factor(weights[nodes[0]], nodes[0]) if nodes else self.number(0)
+        scale = max((weights[node] for node in nodes), key=abs)
+        return Factor(scale, self.node(Op.LINEAR, nodes, [weights[n] / scale for n in nodes]))
+
+    def multiply(self, left: Factor, right: Factor) -> Factor:
+        scale = left.scale * right.scale
+        return Factor(scale, self.product(left.node, right.node) if scale else ONE)
+
+    def apply(self, op: Op, *operands: Factor) -> Factor:
+        first, last = operands[0], operands[-1]
+        with np.errstate(all="ignore"):
+            if all(operand.node == ONE for operand in operands):
+                return self.number(float(ON_ARRAYS[op](*(operand.scale for operand in operands))))
+            if op == Op.DIVIDE:
+                scale = float(np.divide(first.scale, last.scale))
+                return Factor(scale, self.quotient(first.node, last.node))
+        if op == Op.GATE and (first.node == ONE or not last.scale):
+            return last if first.scale else self.number(0)
+        if op == Op.GATE:
+            return Factor(last.scale, self.node(op, (self.unscaled(first), last.node)))
+        if op == Op.POWER and last == (2.0, ONE):
+            return self.multiply(first, first)
+        return Factor(1.0, self.node(op, [self.unscaled(operand) for operand in operands]))
+
+    def unscaled(self, factor: Factor) -> int:
+        """The node whose value is the factor's, scale included."""
+        if factor.scale == 1:
+            return factor.node
+        return self.node(Op.LINEAR, [factor.node], [factor.scale])

@@ -1,0 +1,33 @@
+"""How many threads a process may use without crowding other MPI ranks."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+
+#: What MPICH, Open MPI and Slurm call the number of ranks on this node.
+_LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
+
+
+def _setting(name: str) -> int:
+    leading = os.environ.get(name, "").replace("(", ",").split(",")[0]
+    return int(leading) if leading.isdecimal() else 0
+
+
+def available() -> int:
+    """Numba's thread count, held to ``OMP_NUM_THREADS`` and to this rank's share of the node."""
+    ranks = max(1, *map(_setting, _LOCAL_RANKS))
+    share = max(1, (os.cpu_count() or 1) // ranks)
+    return min(numba.get_num_threads(), share, _setting("OMP_NUM_THREADS") or share)
+
+
+def in_parts(task: Callable[[slice], None], count: int, most: int) -> None:
+    """Run ``task`` on at most ``most`` slices of ``range(count)``, one for each thread."""
+    threads = min(most, available()) if most > 1 else 1
+    if threads == 1:
+        task(slice(0, count))
+        return
+    parts = [slice(count * i // threads, count * (i + 1) // threads) for i in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(task, parts))

@@ -1,0 +1,121 @@
+"""The compiled kernels against NumPy."""
+
+import numpy as np
+import pytest
+
+from sddvs_dolfinx.online import threads
+from sddvs_dolfinx.online.evaluator import Evaluator
+from sddvs_dolfinx.online.program import ON_ARRAYS, ONE, Graph, Op
+from sddvs_dolfinx.online.system import Element
+
+
+def differences(function, batch, step=1e-6):
+    shifts = step * np.eye(batch.shape[1])
+    return np.stack([function(batch + s) - function(batch - s) for s in shifts], -1) / (2 * step)
+
+
+@pytest.mark.parametrize("op", ON_ARRAYS)
+def test_each_operation_and_its_derivative(op):
+    graph = Graph(2)
+    batch = np.random.default_rng(0).uniform(0.1, 0.9, (13, 2))
+    operands, arrays = [graph.column(0), graph.column(1)], list(batch.T)
+    if op in (Op.BESSEL_J, Op.BESSEL_Y):
+        operands[0], arrays[0] = graph.number(2), 2
+    count = 1 if op >= Op.ABS else 2
+    node = [graph.unscaled(graph.apply(op, *operands[:count]))]
+    evaluator = Evaluator(graph.program())
+    values, _ = evaluator.values(batch, node)
+    np.testing.assert_allclose(values[:, 0], ON_ARRAYS[op](*arrays[:count]), rtol=1e-13)
+    expected = differences(lambda x: evaluator.values(x, node)[0], batch)
+    np.testing.assert_allclose(evaluator.gradients(batch, node)[0], expected, rtol=1e-6, atol=1e-8)
+
+
+def test_a_branch_not_taken_does_not_poison_the_gradient():
+    graph = Graph(1)
+    k = graph.column(0)
+    root = graph.multiply(k, graph.apply(Op.SQRT, k))
+    node = graph.unscaled(graph.apply(Op.GATE, graph.apply(Op.LESS, graph.number(0), k), root))
+    gradients, failed = Evaluator(graph.program()).gradients(np.array([[-1.0], [4.0]]), [node])
+    assert not len(failed)
+    np.testing.assert_allclose(gradients.ravel(), [0, 3])
+
+
+def test_factors_equal_up_to_a_constant_share_a_node():
+    graph = Graph(2)
+    k, tenth = graph.column(0), graph.number(0.1)
+    first = graph.multiply(graph.number(3), graph.add([k, tenth]))
+    second = graph.add([graph.multiply(k, graph.number(3)), graph.number(0.3)])
+    assert first.node == second.node != graph.add([k, graph.number(0.1 + 1e-12)]).node
+
+
+def random_system(kind, seed):
+    rng = np.random.default_rng(seed)
+    size, elements = int(rng.integers(1, 70)), []
+    covers = np.array_split(np.arange(size), rng.integers(1, 9))
+    for cover in covers:
+        own = rng.permutation(np.union1d(cover, rng.integers(size, size=rng.integers(1, 9))))
+        terms = rng.normal(size=(3, len(own), len(own)))
+        if kind == "definite":
+            terms = terms @ terms.transpose(0, 2, 1) + np.eye(len(own))
+        if kind != "general":
+            terms = terms + terms.transpose(0, 2, 1)
+        if kind == "zero diagonal" and size > 8:
+            terms *= 1 - np.eye(len(own))
+        loads = rng.normal(size=(2, len(own)))
+        elements.append(Element(own, np.array([ONE, 1, 2]), terms, np.array([ONE, 3]), loads))
+    return size, elements
+
+
+@pytest.mark.parametrize("kind", ["definite", "indefinite", "general", "zero diagonal"])
+@pytest.mark.parametrize("seed", range(5))
+def test_reduced_solve_and_adjoint_equal_dense_ones(kind, seed):
+    size, elements = random_system(kind, seed)
+
+    def dense(batch):
+        factors = np.column_stack([np.ones(len(batch)), batch])
+        matrix = np.zeros((len(batch), size, size), batch.dtype)
+        load = np.zeros((len(batch), size), batch.dtype)
+        for e in elements:
+            block = np.tensordot(factors[:, e.factors], e.matrices, 1)
+            matrix[:, e.unknowns[:, None], e.unknowns] += block
+            load[:, e.unknowns] += factors[:, e.load_factors] @ e.loads
+        return np.linalg.solve(matrix, load[..., None])[..., 0]
+
+    graph = Graph(3)
+    unknowns = graph.given(size)
+    evaluator = Evaluator(graph.program(), elements, unknowns)
+    batch = np.random.default_rng(seed).uniform(0.5, 2, (11, 3))
+    slopes = np.stack([dense(batch + 1e-30j * e).imag * 1e30 for e in np.eye(3)], -1)
+    for method, expected in (evaluator.values, dense(batch)), (evaluator.gradients, slopes):
+        found, failed = method(batch, unknowns)
+        assert not len(failed)
+        np.testing.assert_allclose(found, expected, atol=1e-8 * np.abs(expected).max())
+
+
+def test_a_singular_sample_fails_alone():
+    graph = Graph(1)
+    unknowns = graph.given(2)
+    terms = np.array([[[1, -1], [-1, 1]], [[1, 0], [0, 0]]]) / 3
+    element = Element(np.arange(2), np.array([ONE, 1]), terms, np.array([ONE]), np.ones((1, 2)))
+    batch = np.array([[1.0], [0.0], [1e-16], [2.0]])
+    values, failed = Evaluator(graph.program(), [element], unknowns).values(batch, unknowns)
+    assert failed.tolist() == [1, 2]
+    np.testing.assert_allclose(values, [[6, 9], [np.nan] * 2, [np.nan] * 2, [3, 6]])
+
+
+def test_threads_give_the_same_numbers(monkeypatch):
+    size, elements = random_system("definite", 0)
+    graph = Graph(3)
+    unknowns = graph.given(size)
+    evaluator = Evaluator(graph.program(), elements, unknowns)
+    batch = np.random.default_rng(0).uniform(0.5, 2, (20001, 3))
+    results = []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "available", lambda count=count: count)
+        results.append(evaluator.values(batch, unknowns)[0])
+    np.testing.assert_array_equal(*results)
+
+
+def test_ranks_share_the_cores(monkeypatch):
+    monkeypatch.setenv("MPI_LOCALNRANKS", "4096")
+    assert threads.available() == 1
