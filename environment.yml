@@ -1,0 +1,23 @@
+# From the root of the checkout: conda env create -f environment.yml && conda activate sddvs
+name: sddvs
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11.*  # brings UFL, Basix, mpi4py, petsc4py and a C compiler
+  - petsc=*=real_*
+  - mpich
+  - python-gmsh>=4.13
+  - matplotlib-base>=3.8
+  - numba>=0.61
+  - numpy>=2
+  - scipy>=1.15
+  - threadpoolctl>=3
+  - tqdm>=4.66
+  - hypothesis
+  - pytest
+  - pip
+  - pip:
+      # Every dependency is listed above, so pip installs this checkout and nothing else.
+      - --editable .
