@@ -163,7 +163,7 @@ def _halved(quadrilaterals: Block, x: np.ndarray) -> np.ndarray:
         evenness.append(np.cross(b - a, c - a).prod(axis=1).sum(axis=-1))
     # By node number on a tie, so that a cell listed twice is cut the same way both times.
     corners = quadrilaterals.nodes[:, :4]
-    tie = np.isclose(*evenness, rtol=1e-6, atol=0)
+    tie = np.isclose(evenness[0], evenness[1], rtol=1e-6, atol=0)
     first = np.where(tie, np.isin(corners.argmin(axis=1), (0, 3)), evenness[0] > evenness[1])
     return np.where(first[:, None, None], cuts[0], cuts[1]).reshape(-1, len(triangle))
 
@@ -200,7 +200,7 @@ def _pieces(
         piece[entities] = len(kinds) + which
         kinds += [(kinds[old][0], kinds[old][1] | {group}) for old in met]
     left, piece, sizes = np.unique(piece, return_inverse=True, return_counts=True)
-    return piece, [Piece(*kinds[kind], int(size)) for kind, size in zip(left, sizes, strict=True)]
+    return piece, [Piece(*kinds[int(k)], int(size)) for k, size in zip(left, sizes, strict=True)]
 
 
 def _facets(
