@@ -260,9 +260,10 @@ def test_bad_arguments(W, arguments, message):
         RandomField(W, **({"covariance": SMOOTH} | arguments))
 
 
-def test_an_energy_that_needs_too_many_terms():
+@pytest.mark.parametrize("n", [28, 110])
+def test_an_energy_that_needs_too_many_terms(n):
     with pytest.raises(InputError, match="more than 500 terms"):
-        RandomField(fem.functionspace(square(28), P1), Matern(1, 0.1, 0.5))
+        RandomField(fem.functionspace(square(n), P1), Matern(1, 0.1, 0.5))
 
 
 def test_bad_spaces(W):

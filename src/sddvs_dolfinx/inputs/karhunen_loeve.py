@@ -77,7 +77,7 @@ def expand(nodes: Nodes, function: Any, terms: int | None, energy: float) -> Exp
         values, vectors = _nystrom(nodes, covariance, landmarks, factor, variance)
         count = needed(values)
         complete = len(landmarks) < size or size >= nodes.count
-        if terms is None and (count > len(values) and not complete):
+        if terms is None and count > len(values) and not complete:
             count = _MOST_TERMS_BY_ENERGY + 1
         # Beyond a share of the nodes, sweeps are cheaper than more landmarks.
         most = max(
@@ -87,7 +87,12 @@ def expand(nodes: Nodes, function: Any, terms: int | None, energy: float) -> Exp
         last = complete or size >= most
         if terms is None and count > _MOST_TERMS_BY_ENERGY:
             if last:
-                raise _too_rough(energy, values[:_MOST_TERMS_BY_ENERGY].sum() / variance)
+                raise _too_rough(energy)
+            if (
+                nodes.count > 10_000
+                and _sampled_tail(nodes, covariance) > 1.5 * (1 - energy) + 1e-9
+            ):
+                raise _too_rough(energy)
         elif count > len(values) and last:
             if terms:
                 raise _too_smooth(terms, len(values))
@@ -132,12 +137,24 @@ def _too_smooth(terms: int, available: int) -> InputError:
     )
 
 
-def _too_rough(energy: float, reached: float) -> InputError:
+def _too_rough(energy: float) -> InputError:
     return InputError(
-        f"energy={energy} needs more than {_MOST_TERMS_BY_ENERGY} terms, which hold about "
-        f"{reached:.1%} of the variance. Lower energy, give terms, or use a smoother or longer "
-        "covariance."
+        f"energy={energy} needs more than {_MOST_TERMS_BY_ENERGY} terms of this covariance. Lower "
+        "energy, give terms, or use a smoother or longer covariance."
     )
+
+
+def _sampled_tail(nodes: Nodes, covariance: Covariance) -> float:
+    """The share of the variance beyond the most terms allowed, which a sample underestimates."""
+    drawn = _draw(nodes, 3 * _MOST_TERMS_BY_ENERGY)
+    points, weights, lots = (
+        _gathered(nodes.comm, part[drawn]) for part in (nodes.points, nodes.weights, nodes.lots)
+    )
+    roots = np.sqrt(np.maximum(weights, 1 / np.max(lots / weights)))  # weight / chance of the draw
+    values = _once(
+        nodes.comm, lambda: np.linalg.eigvalsh(roots[:, None] * covariance(points, points) * roots)
+    )
+    return float(values[:-_MOST_TERMS_BY_ENERGY].sum() / values.sum())
 
 
 def _draw(nodes: Nodes, count: int, avoid: np.ndarray | None = None) -> np.ndarray:
