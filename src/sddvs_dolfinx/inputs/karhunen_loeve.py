@@ -65,7 +65,7 @@ def expand(nodes: Nodes, function: Any, terms: int | None, energy: float) -> Exp
     variance, pointwise = _variances(nodes, covariance)
     if variance <= 0:
         raise InputError("The covariance is zero on all these cells. Give it a positive variance.")
-    small = nodes.count <= 4000
+    aim = 1e-8 if nodes.count <= 4000 else 1e-4 if nodes.count <= 8000 else 1e-3
 
     def needed(values: np.ndarray) -> int:
         target = min(energy, 1 - 1e-9) * variance
@@ -104,13 +104,13 @@ def expand(nodes: Nodes, function: Any, terms: int | None, energy: float) -> Exp
                 modes = _times(covariance, nodes.points, landmarks, vectors[:, :width])
             probes = _draw(nodes, _SAMPLE, avoid=landmarks)
             error = _error(nodes, covariance, probes, values[:count], modes[:, :count], variance)
-            if last or error <= (1e-8 if small else 1e-4):
+            if last or error <= aim:
                 break
             del modes
         size = min(3 * size, most)
 
     for _ in range(min(_MOST_SWEEPS, int(_MOST_SWEPT_ENTRIES / nodes.count**2))):
-        if error <= (1e-8 if small else 1e-3):
+        if error <= aim:
             break
         values, modes = _sweep(nodes, covariance, values, modes)
         count = min(needed(values), len(values))
