@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 from .errors import ConvergenceError, InputError, SddvsError, SddvsWarning
 
 if TYPE_CHECKING:
-    from .analysis.plots import plot_band, plot_convergence, plot_density, plot_sobol
+    from .analysis.plots import (
+        plot_band,
+        plot_convergence,
+        plot_density,
+        plot_errors,
+        plot_profiles,
+        plot_sobol,
+    )
     from .forms.boundary import dirichletbc
     from .inputs.covariance import Matern
     from .inputs.fields import RandomField
@@ -38,6 +45,8 @@ __all__ = [
     "plot_band",
     "plot_convergence",
     "plot_density",
+    "plot_errors",
+    "plot_profiles",
     "plot_sobol",
     "read_mesh",
     "write_paraview",
@@ -49,11 +58,7 @@ _STANDALONE = {
     "Surrogate": "surrogate",
     "Terms": "report",
     "load": "surrogate",
-    "plot_band": "analysis.plots",
-    "plot_convergence": "analysis.plots",
-    "plot_density": "analysis.plots",
-    "plot_sobol": "analysis.plots",
-}
+} | {name: "analysis.plots" for name in __all__ if name.startswith("plot_")}
 _WITH_DOLFINX = {
     "RandomField": "inputs.fields",
     "RandomProblem": "problem",

@@ -119,5 +119,7 @@ class Route:
             return rows
         width = int(np.prod(rows.shape[1:]))
         arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
+        )
         return arrived

@@ -75,7 +75,9 @@ class Evaluator:
 
         for start in range(0, len(batch), step):
             count = min(step, len(batch) - start)
-            threads.in_parts(task, count, min(count // WIDTH, count * self.work // _WORK_PER_THREAD))
+            threads.in_parts(
+                task, count, min(count // WIDTH, count * self.work // _WORK_PER_THREAD)
+            )
 
         failed = np.flatnonzero(doubtful)
         if plan is not _NO_SYSTEM:

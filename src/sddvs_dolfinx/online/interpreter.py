@@ -80,7 +80,9 @@ def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: 
             for lane in range(WIDTH):
                 weight, value = adjoints[node * WIDTH + lane], values[node * WIDTH + lane]
                 if weight != 0:
-                    by_first, by_last = _slopes(op, values[first + lane], values[last + lane], value)
+                    by_first, by_last = _slopes(
+                        op, values[first + lane], values[last + lane], value
+                    )
                     adjoints[first + lane] += weight * by_first
                     adjoints[last + lane] += weight * by_last
         store(adjoints, node, spread(0.0))

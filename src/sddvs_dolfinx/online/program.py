@@ -97,6 +97,10 @@ class Graph:
         self._known: dict[tuple[Op, bytes, bytes], int] = {}
         self.given(1 + width)
 
+    @property
+    def size(self) -> int:
+        return len(self._nodes)
+
     def copy(self) -> "Graph":
         twin = Graph(self.width)
         twin._nodes, twin._known = list(self._nodes), dict(self._known)
@@ -160,6 +164,9 @@ class Graph:
 
     def column(self, index: int) -> Factor:
         return Factor(1.0, 1 + index)
+
+    def combination(self, columns: np.ndarray, weights: np.ndarray) -> Factor:
+        return Factor(1.0, self.linear(1 + columns, weights))
 
     def add(self, factors: Iterable[Factor]) -> Factor:
         weights: dict[int, float] = {}

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from ..errors import InputError, warn
+from ..errors import InputError, warn, whole_number
+from ..parallel import Comm, together
 
 _FAMILIES = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 _FAR_TAIL = 1e-10
@@ -94,6 +95,11 @@ class Inputs:
         """Independent samples, ``(count, d)``."""
         return self.from_uniform(generator.random((count, self.width)))
 
+    def sample(self, n: Any, seed: Any) -> np.ndarray:
+        """``draw``, for arguments that come from the user."""
+        generator = np.random.default_rng(whole_number(seed, "seed", 0))
+        return self.draw(whole_number(n, "n", 0), generator)
+
     def quantiles(self, *levels: float) -> np.ndarray:
         """Each column's quantiles, one row a level."""
         return self.from_uniform(np.repeat(np.array(levels)[:, None], self.width, axis=1))
@@ -129,6 +135,17 @@ class Inputs:
                 "Remove or replace values that are NaN or infinite."
             )
         return np.ascontiguousarray(batch)
+
+    def read_together(self, xi: Any, comm: Comm) -> np.ndarray:
+        """``read``, for a collective call, where all ranks must mean the same samples."""
+        with together(comm):
+            batch = self.read(xi)
+        if any(not np.array_equal(batch, other) for other in comm.allgather(batch)):
+            raise InputError(
+                "The samples differ between MPI ranks, but a Function is made by all ranks "
+                "together. Draw them with the same seed on each, or broadcast them."
+            )
+        return batch
 
     def _from_mapping(self, xi: Mapping[str, Any]) -> np.ndarray:
         places = {name: (slice(i, i + 1), ()) for i, name in enumerate(self.names)}

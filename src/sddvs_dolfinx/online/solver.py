@@ -168,7 +168,9 @@ def _factorise(
                 for side in range(sides):
                     own, other = slot + side * mirror, slot + (1 - side) * mirror
                     for k in range(start, j):
-                        weight = load(panels, other + j * width + k) * load(inverse_pivots, pivot + k)
+                        weight = load(panels, other + j * width + k) * load(
+                            inverse_pivots, pivot + k
+                        )
                         for row in range(own + j * width, own + height * width, width):
                             update = load(panels, row + k) * weight
                             store(panels, row + j, load(panels, row + j) - update)

@@ -3,6 +3,9 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
 
 import numba
 
@@ -15,10 +18,14 @@ def _setting(name: str) -> int:
     return int(leading) if leading.isdecimal() else 0
 
 
+def local_ranks() -> int:
+    """The MPI ranks on this node, as their launcher tells it."""
+    return max(1, *map(_setting, _LOCAL_RANKS))
+
+
 def available() -> int:
     """Numba's thread count, held to ``OMP_NUM_THREADS`` and to this rank's share of the node."""
-    ranks = max(1, *map(_setting, _LOCAL_RANKS))
-    share = max(1, (os.cpu_count() or 1) // ranks)
+    share = max(1, (os.cpu_count() or 1) // local_ranks())
     return min(numba.get_num_threads(), share, _setting("OMP_NUM_THREADS") or share)
 
 
@@ -31,3 +38,21 @@ def in_parts(task: Callable[[slice], None], count: int, most: int) -> None:
     parts = [slice(count * i // threads, count * (i + 1) // threads) for i in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(task, parts))
+
+
+@cache
+def _pools() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:  # a saved surrogate needs only NumPy, SciPy and Numba
+        return None
+    return ThreadpoolController().select(user_api="blas")
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread.
+
+    On many small products the idle threads of NumPy's and SciPy's two pools only hold each
+    other up, and under MPI they would take other ranks' cores.
+    """
+    return _pools().limit(limits=1) if _pools() else nullcontext()

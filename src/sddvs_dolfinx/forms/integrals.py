@@ -1,0 +1,240 @@
+"""Checks a user's forms, and takes them apart into integrals as FFCx would."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags, exterior_facet_indices
+from ufl.algorithms import compute_form_data, expand_derivatives, extract_elements
+from ufl.algorithms.check_arities import ArityMismatch
+from ufl.corealg.traversal import unique_post_traversal
+
+from ..errors import InputError
+from ..internals import same_mesh
+from ..parallel import together, total
+
+MAX_DEPTH = 500
+
+#: For each kind of integral: its measure, its entities' codimension, and numbers per entity.
+_KINDS = {
+    "cell": ("dx", 0, 1),
+    "exterior_facet": ("ds", 1, 2),
+    "interior_facet": ("dS", 1, 4),
+    "ridge": ("dr", 2, 2),
+    "vertex": ("dP", None, 2),
+}
+_EXPECTED = {
+    1: "a linear form, with a test function and no trial function in every term",
+    2: "a bilinear form, with a trial and a test function in every term",
+}
+
+
+@dataclass(frozen=True)
+class Integral:
+    """An integrand in index notation, with the quadrature that FFCx would give it.
+
+    ``entities`` has a row for each of this rank's: a cell, a cell and a local facet, or for
+    an interior facet two such pairs.
+    """
+
+    integrand: Any
+    kind: str
+    metadata: dict[str, Any]
+    entities: np.ndarray
+
+
+def cells_of(entities: np.ndarray) -> np.ndarray:
+    """The cells in each row of integration entities: one column, or two for interior facets."""
+    return entities[:, ::2]
+
+
+@contextmanager
+def deep_recursion() -> Iterator[None]:
+    """Give UFL's recursive passes room for expressions of ``MAX_DEPTH`` levels."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + 20 * MAX_DEPTH)
+    try:
+        yield
+    except RecursionError:
+        raise _too_deep("A form") from None
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+def _too_deep(name: str) -> InputError:
+    return InputError(
+        f"{name} is nested deeper than the limit of {MAX_DEPTH} levels. Each term of a long sum "
+        "is a level: add the terms up in groups, or use ufl.dot on vectors."
+    )
+
+
+def check_depth(expression: Any, name: str) -> None:
+    depths: dict[Any, int] = {}
+    for node in unique_post_traversal(expression):
+        depths[node] = 1 + max((depths[operand] for operand in node.ufl_operands), default=0)
+        if depths[node] > MAX_DEPTH:
+            raise _too_deep(name)
+
+
+def space_of(a: Any) -> fem.FunctionSpace:
+    """The space of the bilinear form's test function."""
+    _check_arguments(a, 2, "a")
+    return a.arguments()[0].ufl_function_space()
+
+
+def _check_arguments(form: Any, rank: int, name: str) -> None:
+    if not isinstance(form, ufl.Form):
+        raise InputError(
+            f"{name} must be a UFL form, an integrand times a measure, not {type(form).__name__}. "
+            "Pass it without fem.form. In place of a list of blocks, use basix.ufl.mixed_element."
+        )
+    for integral in form.integrals():
+        check_depth(integral.integrand(), name)
+    try:
+        arguments = form.arguments()
+    except ValueError as error:
+        raise InputError(f"{name} must be {_EXPECTED[rank]}, on one space: {error}") from error
+    if any(argument.part() is not None for argument in arguments):
+        raise InputError(
+            f"{name} is a block form on a ufl.MixedFunctionSpace. Write it on one space, made "
+            "from basix.ufl.mixed_element."
+        )
+    if [argument.number() for argument in arguments] != list(range(rank)):
+        raise InputError(
+            f"{name} must be {_EXPECTED[rank]}, but it has {len(arguments)} of them. "
+            "Check the order of a and L, and split a residual with ufl.lhs and ufl.rhs."
+        )
+
+
+def checked(form: Any, rank: int, V: fem.FunctionSpace, name: str) -> ufl.Form | None:
+    """The form with its tags on every integral, or None for a linear form that is zero."""
+    is_empty = isinstance(form, ufl.Form) and form.empty()
+    if rank == 1 and (is_empty or isinstance(form, ufl.ZeroBaseForm)):
+        return None
+    _check_arguments(form, rank, name)
+    for argument in form.arguments():
+        space = argument.ufl_function_space()
+        if not isinstance(space, fem.FunctionSpace) or (
+            space.mesh is not V.mesh or space.ufl_element() != V.ufl_element()
+        ):
+            raise InputError(f"Take the test and trial functions of {name} from one DOLFINx space.")
+    domains = {
+        *form.ufl_domains(),
+        *(f.ufl_function_space().ufl_domain() for f in form.coefficients()),
+    }
+    if domains != {V.mesh.ufl_domain()}:
+        raise InputError(
+            f"{name} involves a second mesh. Put its measures and Functions on the mesh of the "
+            "trial function; forms that couple a submesh are not supported."
+        )
+    data = {kind: tags_of(form, kind, name) for kind in form.subdomain_data()[V.mesh.ufl_domain()]}
+    if unknown := set(data) - set(_KINDS):
+        raise InputError(
+            f"DOLFINx has no {unknown.pop()} integral, as in {name}. Use dx, ds or dS."
+        )
+    # DOLFINx reads the tags of the first integral only, and takes none to mean zero.
+    return ufl.Form(
+        [i.reconstruct(subdomain_data=data[i.integral_type()]) for i in form.integrals()]
+    )
+
+
+def tags_of(form: ufl.Form, kind: str, name: str) -> Any:
+    """The ``subdomain_data`` that a form's integrals of one kind share, or None."""
+    given = [integral.subdomain_data() for integral in form.integrals_by_type(kind)]
+    distinct = {id(data): data for data in given if data is not None}
+    if len(distinct) > 1:
+        raise InputError(
+            f"The {kind} integrals of {name} have different subdomain_data, which DOLFINx does "
+            "not allow. Put all their tags into one MeshTags."
+        )
+    return next(iter(distinct.values()), None)
+
+
+def integrals_of(form: ufl.Form | None, mesh: Any, name: str) -> list[Integral]:
+    """The integrals that FFCx would compile, with the entities of each. Collective."""
+    if form is None:
+        return []
+    try:
+        analysed = compute_form_data(
+            form, do_append_everywhere_integrals=False, do_apply_restrictions=False
+        )
+    except (ArityMismatch, ValueError, NotImplementedError) as error:
+        if expand_derivatives(form).empty():
+            return []
+        raise InputError(
+            f"{name} must be {_EXPECTED[len(form.arguments())]}, and linear in each. "
+            f"UFL says: {str(error)[:300]}"
+        ) from error
+    integrals = []
+    for group in analysed.integral_data:
+        kind = group.integral_type
+        tags = tags_of(form, kind, name)
+        entities = np.concatenate(
+            [_entities(mesh, kind, tags, i, name) for i in group.subdomain_id]
+        )
+        for integral in group.integrals:
+            integrals.append(Integral(integral.integrand(), kind, _quadrature(integral), entities))
+    return integrals
+
+
+def _quadrature(integral: ufl.Integral) -> dict[str, Any]:
+    """Metadata that holds each term of an integral to the rule of the whole."""
+    metadata = dict(integral.metadata())
+    estimate = int(np.max(metadata.pop("estimated_polynomial_degree")))
+    if metadata.get("quadrature_degree", -1) < 0:
+        metadata["quadrature_degree"] = estimate
+    for element in extract_elements(integral):
+        if element.has_custom_quadrature:
+            points, weights = element.custom_quadrature()
+            metadata.update(
+                quadrature_rule="custom", quadrature_points=points, quadrature_weights=weights
+            )
+    return metadata
+
+
+def _entities(mesh: Any, kind: str, tags: Any, tag: int | str, name: str) -> np.ndarray:
+    measure, codimension, width = _KINDS[kind]
+    topology = mesh.topology
+    dim = 0 if codimension is None else topology.dim - codimension
+    if dim < topology.dim:
+        topology.create_connectivity(dim, topology.dim)
+        topology.create_connectivity(topology.dim, dim)
+    everywhere = tag == "otherwise"
+    if not everywhere and tags is None:
+        raise InputError(
+            f"{name} has an integral over {measure}({tag}), but its measure has no tags. "
+            f'Make it as ufl.Measure("{measure}", domain=mesh, subdomain_data=tags).'
+        )
+    if not everywhere and not isinstance(tags, list):
+        check_tags(tags, mesh, dim, f"The subdomain_data of {measure} in {name}")
+    with together(mesh.comm):
+        if isinstance(tags, list) and not everywhere:
+            listed = [np.ravel(entities) for number, entities in tags if number == tag]
+            found = np.concatenate([np.empty(0, np.int32), *listed])
+        else:
+            chosen = np.arange(topology.index_map(dim).size_local) if everywhere else tags.find(tag)
+            if kind == "exterior_facet":
+                chosen = np.intersect1d(chosen, exterior_facet_indices(topology))
+            found = fem.compute_integration_domains(
+                getattr(fem.IntegralType, kind), topology, chosen.astype(np.int32)
+            )
+    if not everywhere and not total(mesh.comm, np.array([len(found)]))[0]:
+        own = [number for number, _ in tags] if isinstance(tags, list) else np.unique(tags.values)
+        present = sorted({int(number) for share in mesh.comm.allgather(own) for number in share})
+        raise InputError(
+            f"{name} has an integral over {measure}({tag}), but no {kind.replace('_', ' ')} has "
+            f"the tag {tag}. The tags are {present}; boundary facets take ds, and inner ones dS."
+        )
+    return np.asarray(found, np.int32).reshape(-1, width)
+
+
+def check_tags(tags: Any, mesh: Any, dim: int, subject: str) -> None:
+    if not isinstance(tags, MeshTags) or not same_mesh(tags, mesh):
+        raise InputError(f"{subject} must be MeshTags made on the mesh of the problem.")
+    if tags.dim != dim:
+        raise InputError(f"{subject} must tag entities of dimension {dim}, not {tags.dim}.")

@@ -1,0 +1,41 @@
+"""The modes of a surrogate, spread over the ranks in blocks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel import Comm, Route, together
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of one piece's modes: ``modes[i, j]`` is at global dof ``dofs[i]``, for ``columns[j]``."""
+
+    piece: int
+    dofs: np.ndarray
+    columns: np.ndarray
+    modes: np.ndarray
+
+
+class Basis:
+    """This rank's blocks. Each dof lies in one block, on some rank. Its calls are collective."""
+
+    def __init__(self, comm: Comm, owned: int, blocks: Iterable[Block]) -> None:
+        self.comm, self.blocks = comm, list(blocks)
+        dofs = np.concatenate([np.empty(0, np.int64), *(block.dofs for block in self.blocks)])
+        self._route = Route(comm, owned, dofs)
+
+    def field(self, on_block: Callable[[Block], np.ndarray]) -> np.ndarray:
+        """Compute rows on each block, and return those of the dofs that this rank owns."""
+        with together(self.comm):
+            rows = np.concatenate([np.empty(0), *map(on_block, self.blocks)])
+        return self._route.deliver(rows)
+
+    def expand(self, coefficients: np.ndarray) -> np.ndarray:
+        """The sum of coefficient times mode."""
+        return self.field(lambda block: block.modes @ coefficients[block.columns])
+
+    def indicator(self, pieces: range) -> np.ndarray:
+        """One on the dofs of some pieces, and zero elsewhere."""
+        return self.field(lambda block: np.full(len(block.dofs), float(block.piece in pieces)))

@@ -1,0 +1,159 @@
+"""``RandomProblem``: the way from a user's forms to a surrogate."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .errors import ConvergenceError, InputError, whole_number
+from .io.functions import Functions, as_function
+from .online.estimate import relative
+from .online.threads import serial_blas
+from .reduction.candidate import Candidate
+from .reduction.condensed import train_condensed
+from .reduction.explicit import refuse_if_too_large, train_explicit
+from .reduction.training import Training
+from .report import Stopwatch, Terms, Validation, progress_bar
+from .subdomains.discretisation import Discretisation
+from .subdomains.full_solver import FullSolver
+from .surrogate import Surrogate
+
+#: What an iterative solver is driven to outside training.
+_FULL_ACCURACY = 1e-12
+
+
+class RandomProblem:
+    """Find u with a(u, v; ξ) = L(v; ξ) for all v, for every input ξ. All calls are collective.
+
+    Args:
+        a: The bilinear form, as for ``LinearProblem``, with random variables in it.
+        L: The linear form.
+        bcs: Conditions from ``fem.dirichletbc`` or ``sddvs.dirichletbc``.
+        subdomains: Cell ``MeshTags``; a number of parts to cut; or None, which takes the tags
+            of the forms' ``dx`` if it has any, and else picks a number.
+        outputs: By name, a linear form in the test function or an array with a point in each row.
+        petsc_options: For the full solves. The default is MUMPS.
+
+    Attributes:
+        names: One for each column of a sample, in the order in which the variables were made.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        bcs: Sequence[Any] = (),
+        subdomains: Any = None,
+        outputs: Mapping[str, Any] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._discrete = Discretisation(a, L, bcs, subdomains, outputs, petsc_options)
+        self._inputs, self._comm = self._discrete.binding.inputs, self._discrete.V.mesh.comm
+        self._kept: tuple[FullSolver, fem.Function] | None = None
+        self.names = list(self._inputs.names)
+
+    def sample(self, n: int, seed: int = 0) -> np.ndarray:
+        """``(n, d)`` independent samples of the inputs, the same on every rank."""
+        return self._inputs.sample(n, seed)
+
+    def solve(self, xi: Any) -> Any:
+        """The finite element solution from the unsplit forms; a list for several samples."""
+        batch = self._inputs.read_together(xi, self._comm)
+        self._kept = self._kept or (self._discrete.full_solver(), fem.Function(self._discrete.V))
+        solver, blank = self._kept
+        solutions = [
+            as_function(blank, solver.solve(sample, _FULL_ACCURACY), "u") for sample in batch
+        ]
+        return solutions[0] if len(solutions) == 1 else solutions
+
+    def train(
+        self,
+        tol: float = 1e-6,
+        *,
+        method: str = "condensed",
+        seed: int = 0,
+        samples: int | None = None,
+        terms: Terms | None = None,
+        progress: bool | None = None,
+    ) -> Surrogate:
+        """Build a surrogate whose mean relative error on new samples is at most ``tol``.
+
+        Args:
+            tol: The bound on the mean of |u - û| / |u| over the input distribution.
+            method: "condensed", or "explicit" for the algorithms as the paper gives them.
+            seed: Fixes the samples that training draws.
+            samples: The size of the training set, from which the worst samples are solved.
+            terms: Fixed term counts for "explicit". The error is then only reported.
+            progress: Whether to show a progress bar. By default, only on a terminal.
+
+        Raises:
+            ConvergenceError: If ``tol`` was not reached. Its ``model`` is the best one found.
+        """
+        _check_request(tol, method, terms)
+        tol, seed = float(tol), whole_number(seed, "seed", 0)
+        samples = None if samples is None else whole_number(samples, "samples")
+        if len(set(self._comm.allgather((tol, method, seed, samples, terms)))) > 1:
+            raise InputError("The arguments of train differ between MPI ranks. Give each the same.")
+        if self._kept:  # its factors would double the memory
+            self._kept[0].close()
+            self._kept = None
+        stopwatch, discrete = Stopwatch(), self._discrete
+        assemble = stopwatch("assembly")(partial(discrete.affine, seed=seed))
+
+        with serial_blas(), progress_bar(self._comm, progress, "training", "solves") as bar:
+            affine = assemble(tol)
+            if method == "explicit":
+                refuse_if_too_large(affine, samples, terms)
+            with closing(discrete.full_solver()) as solver, stopwatch("reduction"):
+                training = Training(affine, solver, tol, seed, stopwatch, bar)
+                training.begin(assemble)
+                if method == "explicit":
+                    verdict = train_explicit(training, samples, terms)
+                else:
+                    verdict = train_condensed(training, samples)
+
+        candidate = verdict.candidate
+        functions = Functions(
+            discrete.V, candidate.basis, discrete.partition.cell_tags(discrete.V.mesh)
+        )
+        report = training.report(method, verdict)
+        model = Surrogate(candidate.model, report, functions, partial(self._validate, candidate))
+        if terms is None and not verdict.bound <= tol:
+            raise ConvergenceError(training.explain_failure(method, verdict), model)
+        return model
+
+    def _validate(
+        self, candidate: Candidate, samples: np.ndarray, progress: bool | None
+    ) -> Validation:
+        model, basis, layout = candidate.model, candidate.basis, self._discrete.layout
+        on_interface = basis.indicator(range(model.face_count or len(model.pieces)))
+        errors = []
+        bar = progress_bar(self._comm, progress, "validating", "solves", len(samples))
+        with bar, closing(self._discrete.full_solver()) as solver:
+            for sample in self._inputs.read_together(samples, self._comm):
+                exact = solver.solve(sample, _FULL_ACCURACY)
+                miss = basis.expand(model.values(sample[None], model.coefficient_nodes)[0]) - exact
+                errors.append(
+                    [
+                        relative(layout.norms(w * miss), layout.norms(w * exact))
+                        for w in (1, on_interface)
+                    ]
+                )
+                bar.update()
+        return Validation(samples, *np.transpose(errors))
+
+
+def _check_request(tol: Any, method: Any, terms: Any) -> None:
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
+        raise InputError(f"tol is a relative error: a number between 0 and 1, not {tol!r}.")
+    if method not in ("condensed", "explicit"):
+        raise InputError(f'method must be "condensed" or "explicit", not {method!r}.')
+    if terms is not None and (not isinstance(terms, Terms) or method != "explicit"):
+        raise InputError(
+            'terms takes sddvs.Terms(schur=, load=, interface=), with method="explicit".'
+        )

@@ -1,0 +1,176 @@
+"""What is asked of training, and what it tells afterwards."""
+
+import html
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from .errors import whole_number
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Fixed term counts for ``method="explicit"``. One left out is chosen by ``tol``.
+
+    ``schur``, ``load`` and ``interface`` are the paper's N_S, N_F and M. With no interface,
+    ``interface`` is the number of terms of plain VS.
+    """
+
+    schur: int | None = None
+    load: int | None = None
+    interface: int | None = None
+    interior: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in (entry.name for entry in fields(self)):
+            if (count := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(count, f"Terms.{name}"))
+
+
+@dataclass(frozen=True)
+class Round:
+    """One model tried in training. ``error`` is its mean error on the samples solved next."""
+
+    full_solves: int
+    modes: int
+    estimate: float
+    error: float
+
+
+@dataclass(frozen=True)
+class SubdomainReport:
+    """Counts for one subdomain. The last two are the explicit method's N_S and N_F."""
+
+    interior_dofs: int
+    operator_terms: int
+    load_terms: int
+    interior_modes: int
+    schur_modes: int = 0
+    load_modes: int = 0
+
+
+@dataclass(frozen=True)
+class Report:
+    """How training went. ``error`` is the mean relative error on solves it did not learn from.
+
+    ``terms`` counts by stage, ``subdomains`` goes by tag, and ``timings`` are in seconds.
+    """
+
+    method: str
+    tol: float
+    error: float
+    full_solves: int
+    local_solves: int
+    dofs: int
+    interface_dofs: int
+    terms: dict[str, int]
+    subdomains: dict[int, SubdomainReport]
+    history: list[Round]
+    timings: dict[str, float]
+
+    def rows(self) -> list[tuple[str, str]]:
+        return [
+            ("method", self.method),
+            ("mean error", f"{self.error:.2e} on unseen solves (tol {self.tol:g})"),
+            ("dofs", f"{self.dofs}, of which {self.interface_dofs} on the interface"),
+            ("subdomains", str(len(self.subdomains))),
+            ("solves", f"{self.full_solves} full, {self.local_solves} local"),
+            ("terms", ", ".join(f"{name} {count}" for name, count in self.terms.items())),
+            ("seconds", ", ".join(f"{name} {spent:.2f}" for name, spent in self.timings.items())),
+        ]
+
+    def __str__(self) -> str:
+        names = [entry.name for entry in fields(SubdomainReport)]
+        names = names if self.method == "explicit" else names[:-2]
+        rows = [(tag, *(getattr(s, name) for name in names)) for tag, s in self.subdomains.items()]
+        if len(rows) > 12:
+            rows[6:-5] = [("...",) * len(rows[0])]
+        header = ("subdomain", *(name.replace("_", " ") for name in names))
+        return f"{as_text(self.rows())}\n\n{as_text([header, *rows])}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Relative errors against full solves at ``samples``, in all dofs and on the interface."""
+
+    samples: np.ndarray = field(repr=False)
+    errors: np.ndarray = field(repr=False)
+    interface_errors: np.ndarray = field(repr=False)
+
+    @property
+    def mean(self) -> float:
+        return float(self.errors.mean())
+
+    @property
+    def max(self) -> float:
+        return float(self.errors.max())
+
+    @property
+    def interface_mean(self) -> float:
+        """The paper's ε. With no interface, it is the error in all dofs."""
+        return float(self.interface_errors.mean())
+
+    def __repr__(self) -> str:
+        return (
+            f"Validation on {len(self.errors)} full solves: mean error {self.mean:.2e}, "
+            f"max {self.max:.2e}, mean on the interface {self.interface_mean:.2e}"
+        )
+
+
+class Stopwatch:
+    """Seconds by stage. Time in an inner stage does not count for the outer one."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._inner = 0.0
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        start, outer, self._inner = time.perf_counter(), self._inner, 0.0
+        try:
+            yield
+        finally:
+            spent = time.perf_counter() - start
+            self.seconds[stage] = self.seconds.get(stage, 0.0) + spent - self._inner
+            self._inner = outer + spent
+
+
+def progress_bar(comm: Any, wanted: bool | None, label: str, unit: str, total: Any = None) -> Any:
+    """A tqdm bar on rank 0. By default it shows on a terminal only, once the work is slow."""
+    shown = getattr(sys.stderr, "isatty", bool)() if wanted is None else wanted
+    if not shown or comm.rank:
+        return _Silent()
+    try:
+        from tqdm import tqdm
+    except ImportError:  # a saved surrogate needs only NumPy, SciPy and Numba
+        return _Silent()
+    return tqdm(desc=label, unit=f" {unit}", total=total, leave=False, delay=0 if wanted else 0.5)
+
+
+class _Silent:
+    def __enter__(self) -> "_Silent":
+        return self
+
+    def update(self, *_: object, **__: object) -> None:
+        pass
+
+    __exit__ = set_postfix_str = update
+
+
+def as_text(rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def as_html(rows: Sequence[tuple[str, str]]) -> str:
+    line = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+    return f"<table>{''.join(line.format(*map(html.escape, row)) for row in rows)}</table>"

@@ -1,0 +1,121 @@
+"""Assigns each cell to a subdomain, and each subdomain to a rank."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import la
+from dolfinx import mesh as meshes
+
+from ..errors import InputError, whole_number
+from ..forms.integrals import cells_of, check_tags, tags_of
+from ..parallel import total
+
+_DOFS_PER_AUTOMATIC_PART = 2500
+_MOST_AUTOMATIC_PARTS = 16
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Subdomain s has the user's number ``tags[s]`` and is trained by rank ``owners[s]``.
+
+    ``labels`` gives s for each of this rank's cells, ghosts included.
+    """
+
+    tags: np.ndarray
+    labels: np.ndarray
+    owners: np.ndarray
+
+    def shares(self, entities: np.ndarray, comm: Any) -> dict[int, np.ndarray]:
+        """Integration entities by subdomain, for each that has some on any rank. Collective.
+
+        A facet between two subdomains belongs to the first.
+        """
+        labels = self.labels[cells_of(entities)].min(axis=1)
+        counts = np.bincount(labels, minlength=len(self.tags))
+        shares = np.split(entities[np.argsort(labels, kind="stable")], np.cumsum(counts)[:-1])
+        return {int(s): shares[s] for s in np.flatnonzero(total(comm, counts))}
+
+    def cell_tags(self, mesh: Any) -> meshes.MeshTags:
+        cells = np.arange(len(self.labels), dtype=np.int32)
+        return meshes.meshtags(mesh, mesh.topology.dim, cells, self.tags[self.labels])
+
+
+def partition(V: Any, subdomains: Any, a: Any, L: Any) -> Partition:
+    """Read the ``subdomains`` argument of ``RandomProblem``. Collective."""
+    mesh, comm = V.mesh, V.mesh.comm
+    cell_map = mesh.topology.index_map(mesh.topology.dim)
+    numbers = la.vector(cell_map)
+    owned = numbers.array[: cell_map.size_local]
+    if isinstance(subdomains, meshes.MeshTags):
+        check_tags(subdomains, mesh, mesh.topology.dim, "subdomains")
+        _copy_tags(subdomains, numbers.array)
+        if missing := total(comm, np.array([np.isnan(owned).sum()]))[0]:
+            raise InputError(
+                f"{missing} of the {cell_map.size_global} cells are untagged in subdomains. Tag "
+                "every cell, or pass subdomains=None to make the untagged ones one more subdomain."
+            )
+    elif subdomains is not None:
+        count = whole_number(subdomains, "subdomains, if it is not cell MeshTags or None,")
+        if count > cell_map.size_global:
+            raise InputError(f"{cell_map.size_global} cells cannot make {count} subdomains.")
+        owned[:] = _cut(mesh, count)
+    elif (tags := _tags_of_dx(a, L)) is not None:
+        if not isinstance(tags, list):
+            check_tags(tags, mesh, mesh.topology.dim, "The subdomain_data of dx")
+        _copy_tags(tags, numbers.array)
+        largest = max(comm.allgather(np.nan_to_num(owned, nan=0).max(initial=0)))
+        owned[np.isnan(owned)] = largest + 1
+    else:
+        dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+        count = int(np.clip(dofs // _DOFS_PER_AUTOMATIC_PART, 2, _MOST_AUTOMATIC_PARTS))
+        owned[:] = _cut(mesh, min(count, cell_map.size_global))
+    numbers.scatter_forward()
+    present = np.unique(np.concatenate(comm.allgather(np.unique(owned))))
+    labels = np.searchsorted(present, numbers.array).astype(np.int32)
+    held = comm.allgather(np.bincount(labels[: len(owned)], minlength=len(present)))
+    return Partition(present.astype(np.int32), labels, _balance(np.array(held)))
+
+
+def _tags_of_dx(a: Any, L: Any) -> Any:
+    tags = tags_of(a, "cell", "a")
+    return tags_of(L, "cell", "L") if tags is None and L is not None else tags
+
+
+def _copy_tags(tags: Any, numbers: np.ndarray) -> None:
+    """NaN marks an untagged cell. Of overlapping groups, the smallest takes the cell."""
+    numbers[:] = np.nan
+    if not isinstance(tags, list):
+        numbers[tags.indices] = tags.values
+        return
+    for number, cells in sorted(tags, key=lambda group: -len(group[1])):
+        numbers[cells] = number
+
+
+def _cut(mesh: Any, count: int) -> np.ndarray:
+    """Parts 1 to ``count`` for the owned cells, by the graph partitioner DOLFINx was built with."""
+    topology = mesh.topology
+    owned = topology.index_map(topology.dim).size_local
+    if count == 1:
+        return np.ones(owned)
+    vertices = topology.connectivity(topology.dim, 0)
+    cells = topology.index_map(0).local_to_global(vertices.array[: vertices.offsets[owned]])
+    partitioner = meshes.create_cell_partitioner(meshes.GhostMode.none, None)
+    parts = partitioner(mesh.comm, count, [topology.cell_type], [cells])
+    return parts.array[parts.offsets[:owned]] + 1
+
+
+def _balance(held: np.ndarray) -> np.ndarray:
+    """Owners that even out the cells, from the cells each rank holds of each subdomain.
+
+    Largest first, a subdomain goes to the rank with most of its cells that has room for it.
+    """
+    sizes, loads = held.sum(axis=0), np.zeros(len(held))
+    owners = np.empty(len(sizes), int)
+    for s in np.argsort(-sizes, kind="stable"):
+        has_room = loads + sizes[s] <= 1.02 * sizes.sum() / len(held)
+        owners[s] = (
+            np.where(has_room, held[:, s], -1).argmax() if has_room.any() else loads.argmin()
+        )
+        loads[owners[s]] += sizes[s]
+    return owners
