@@ -15,7 +15,7 @@ from .online.estimate import relative
 from .online.threads import serial_blas
 from .reduction.candidate import Candidate
 from .reduction.condensed import train_condensed
-from .reduction.explicit import refuse_if_too_large, train_explicit
+from .reduction.explicit import refuse_if_too_large, schur_complement, train_explicit
 from .reduction.training import Training
 from .report import Stopwatch, Terms, Validation, progress_bar
 from .subdomains.discretisation import Discretisation
@@ -126,6 +126,18 @@ class RandomProblem:
         if terms is None and not verdict.bound <= tol:
             raise ConvergenceError(training.explain_failure(method, verdict), model)
         return model
+
+    def schur_complement(
+        self, tag: int, xi: Any, *, terms: int, samples: int = 20, seed: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """S_i(ξ) of one subdomain by the paper's Algorithm 2, for studying that algorithm.
+
+        Returns the global numbers of the subdomain's g interface dofs, and ``(n, g, g)`` values.
+        """
+        batch = self._inputs.read_together(xi, self._comm)
+        training = self.sample(whole_number(samples, "samples"), seed)
+        affine = self._discrete.affine(_FULL_ACCURACY, seed)
+        return schur_complement(affine, tag, batch, training, Terms(schur=terms))
 
     def _validate(
         self, candidate: Candidate, samples: np.ndarray, progress: bool | None

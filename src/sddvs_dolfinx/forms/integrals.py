@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, exterior_facet_indices
 from ufl.algorithms import compute_form_data, expand_derivatives, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -18,7 +19,8 @@ from ..errors import InputError
 from ..internals import same_mesh
 from ..parallel import together, total
 
-MAX_DEPTH = 500
+#: UFL's own passes overflow the stack a little beyond this.
+MAX_DEPTH = 250
 
 #: For each kind of integral: its measure, its entities' codimension, and numbers per entity.
 _KINDS = {
@@ -186,6 +188,7 @@ def _quadrature(integral: ufl.Integral) -> dict[str, Any]:
     """Metadata that holds each term of an integral to the rule of the whole."""
     metadata = dict(integral.metadata())
     estimate = int(np.max(metadata.pop("estimated_polynomial_degree")))
+    estimate += compute_integrand_scaling_factor(integral)[1]  # not zero on curved cells
     if metadata.get("quadrature_degree", -1) < 0:
         metadata["quadrature_degree"] = estimate
     for element in extract_elements(integral):

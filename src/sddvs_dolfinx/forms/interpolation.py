@@ -15,18 +15,27 @@ _CHECKS = 16
 
 @dataclass(frozen=True)
 class Interpolant:
-    """c(x, ξ) ≈ Σ_m c(x_m, ξ) q_m(x), where q_m = Σ_j transform[m, j] c(x, samples[j]).
+    """c(x, ξ) ≈ Σ_m c(x_m, ξ) q_m(x), where q_m is one at x_m and zero at the other points.
 
-    The q_m are sums of the user's own coefficient at some samples, so they can be assembled
+    The q_m are sums of the user's own coefficient at ``samples``, so they can be assembled
     in any integral, with its own quadrature. ``checks`` are further points, and
     ``at_checks[m]`` is q_m there.
     """
 
     points: np.ndarray
     samples: np.ndarray
-    transform: np.ndarray
+    recipe: np.ndarray
+    cardinal: np.ndarray
     checks: np.ndarray
     at_checks: np.ndarray
+
+    def combined(self, snapshots: np.ndarray) -> np.ndarray:
+        """From something linear in c, with a row for each sample, the same of each q_m.
+
+        ``recipe`` is as ill-conditioned as the interpolant is accurate. Substitution with it
+        is stable, and a product with its inverse is not.
+        """
+        return self.cardinal @ _solve(self.recipe, snapshots)
 
 
 def interpolate(
@@ -74,12 +83,12 @@ def interpolate(
 
     rank = len(points)
     cardinal = np.linalg.inv(basis[:rank, points])
-    transform = _solve(recipe[:rank, :rank], cardinal.T, trans="T").T
     checks = np.linspace(0, values.shape[1] - 1, _CHECKS).astype(int)
     return Interpolant(
         np.array(points, int),
         np.reshape(chosen, (rank, samples.shape[1])),
-        transform,
+        recipe[:rank, :rank].copy(),
+        cardinal,
         checks,
         cardinal @ basis[:rank, checks],
     )
@@ -94,5 +103,5 @@ def _hopeless(errors_at: dict[int, float], accuracy: float) -> bool:
     return bool(rate * MAX_RANK < np.log(errors_at[0] / accuracy))
 
 
-def _solve(lower: np.ndarray, right: np.ndarray, trans: str = "N") -> np.ndarray:
-    return scipy.linalg.solve_triangular(lower, right, trans, lower=True, check_finite=False)
+def _solve(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return scipy.linalg.solve_triangular(lower, right, lower=True, check_finite=False)

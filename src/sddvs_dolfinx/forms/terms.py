@@ -45,7 +45,7 @@ class Term:
                 for sample in self.interpolant.samples:
                     assign(sample)
                     snapshots.append(assemble())
-            arrays = self.interpolant.transform @ np.array(snapshots)
+            arrays = self.interpolant.combined(np.array(snapshots))
         pairs = zip(self.factors, arrays, strict=True)
         return [(node, scale * array) for (scale, node), array in pairs if array.any()]
 

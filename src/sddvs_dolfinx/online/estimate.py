@@ -14,6 +14,9 @@ import numpy as np
 #: Columns of Ω for each sub-space.
 PROBES = 12
 
+#: Rough sizes, from a Laplacian whose Robin coefficient tends to zero.
+_SECOND_ORDER, _ROUND_OFF = 30, 1e-15
+
 
 @dataclass(frozen=True)
 class Sketch:
@@ -40,18 +43,29 @@ def residual_sums(
     values_of: Callable[[np.ndarray], np.ndarray],
     shape: tuple[int, int],
 ) -> np.ndarray:
-    """The sum of the sketches, ``shape`` = (samples, probes), from the values of nodes."""
-    summed = np.zeros(shape)
+    """Yᵀr and Yᵀf, each of ``shape`` = (samples, probes), from the values of nodes."""
+    sums = np.zeros((2, *shape))
     for sketch in sketches:
         terms, modes, parts, probes = sketch.operator.shape
         products = values_of(sketch.factors)[:, :, None] * values_of(sketch.coefficients)[:, None]
-        residual = values_of(sketch.load_factors) @ sketch.load.reshape(-1, parts * probes)
-        residual -= products.reshape(shape[0], -1) @ sketch.operator.reshape(
-            terms * modes, parts * probes
-        )
+        operator = sketch.operator.reshape(terms * modes, parts * probes)
+        load = values_of(sketch.load_factors) @ sketch.load.reshape(-1, parts * probes)
+        residual = load - products.reshape(shape[0], -1) @ operator
         weights = 1 / np.maximum(np.abs(values_of(sketch.stiffness)), 1e-30)
-        summed += (weights[:, None] @ residual.reshape(-1, parts, probes))[:, 0]
-    return summed
+        for summed, term in zip(sums, (residual, load), strict=True):
+            summed += (weights[:, None] @ term.reshape(-1, parts, probes))[:, 0]
+    return sums
+
+
+def relative_error(sums: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """The estimate, from ``residual_sums`` and the solution's length in each sub-space.
+
+    Close to a singular sample, A⁻¹ magnifies one direction far more than Ā⁻¹ does, by about
+    |û| / |Ā⁻¹f|. A Galerkin residual meets that direction only to second order.
+    """
+    residual = relative(error_norms(sums[0]), norms)
+    gain = relative(norms.max(axis=1, keepdims=True), error_norms(sums[1]).max(1, keepdims=True))
+    return residual + np.maximum(gain - 3, 0) * (_SECOND_ORDER * residual**2 + _ROUND_OFF)
 
 
 def relative(errors: np.ndarray, norms: np.ndarray) -> np.ndarray:

@@ -6,7 +6,9 @@ slots in registers across a loop, which the factorisation needs, so the type is 
 """
 
 import operator
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -24,6 +26,12 @@ def _has_wide_registers() -> bool:
 
 WIDTH = 8 if _has_wide_registers() else 4
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_SOURCES = zlib.crc32(
+    b"".join(
+        Path(__file__).with_name(f"{name}.py").read_bytes()
+        for name in ("evaluator", "interpreter", "lanes", "program", "solver", "system")
+    )
+)
 
 
 class _LanesType(numba.types.Type):
@@ -42,6 +50,8 @@ class _LanesModel(models.PrimitiveModel):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL, and cache on disk if any folder is writable."""
+    # Numba's cache watches only a kernel's own file, and not those of the kernels that it calls.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     options = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)

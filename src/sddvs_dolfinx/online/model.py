@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from .estimate import PROBES, Sketch, error_norms, relative, residual_sums
+from .estimate import PROBES, Sketch, relative_error, residual_sums
 from .evaluator import Evaluator
 from .program import Program
 from .samples import Inputs
@@ -118,7 +118,7 @@ class ReducedModel:
             for piece in self.pieces:
                 coefficients = values_of(self.coefficient_nodes[piece.columns])
                 squares += np.einsum("ksm,sm->sk", coefficients @ piece.gram, coefficients)
-            found[rows, 0] = relative(error_norms(sums), np.sqrt(np.abs(squares)))
+            found[rows, 0] = relative_error(sums, np.sqrt(np.abs(squares)))
             found[rows, 1] = values_of(self.defects).max(axis=1, initial=0)
         return np.where(np.isnan(found), np.inf, found)
 

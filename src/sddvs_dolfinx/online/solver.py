@@ -11,7 +11,7 @@ import numpy as np
 from .lanes import WIDTH, kernel, load, magnitude, slots, spread, store
 from .system import TILE, Fronts, Plan, Table
 
-_SMALLEST_PIVOT = 1e-13
+_NEARLY_SINGULAR = 1e-12
 _LARGEST_BACKWARD_ERROR = 1e-13
 
 
@@ -52,12 +52,18 @@ def solve(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray)
     _substitute(plan.fronts, panels, inverse_pivots, solution, 0, plan.fronts.mirror)
 
     definite = plan.fronts.mirror == 0
+    margin = spread(0.0)  # negative if the solution is too large for its load
     for row in range(len(plan.nodes)):
         store(values, plan.nodes[row], load(solution, row))
+        margin += magnitude(load(residual, row)) / load(row_scale, row)
+        margin = margin - spread(_NEARLY_SINGULAR) * magnitude(load(solution, row))
         for lane in range(WIDTH):
             growth = inverse_pivots[row * WIDTH + lane] * row_scale[row * WIDTH + lane]
             definite &= growth > 0
-            doubtful[lane] |= not abs(growth) < 1 / _SMALLEST_PIVOT
+            doubtful[lane] |= not abs(growth) < 1 / _NEARLY_SINGULAR
+    store(scaled, 0, margin)
+    for lane in range(WIDTH):
+        doubtful[lane] |= scaled[lane] < 0
     if not definite:  # only a positive definite system is sure to be stable without pivoting
         _check_residual(plan, work, values, doubtful)
 

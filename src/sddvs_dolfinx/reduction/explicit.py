@@ -45,6 +45,27 @@ def train_explicit(training: Training, samples: int | None, terms: Terms | None)
     return best or verdict
 
 
+def schur_complement(
+    problem: AffineProblem, tag: int, batch: np.ndarray, training: np.ndarray, terms: Terms
+) -> tuple[np.ndarray, np.ndarray]:
+    """One subdomain's interface dofs, and its S_i by Algorithm 2 at each sample. Collective."""
+    layout, graph = problem.layout, problem.graph.copy()
+    if tag not in layout.partition.tags:
+        raise InputError(f"No subdomain has the tag {tag}. Use one of {layout.partition.tags}.")
+    refuse_if_too_large(problem, len(training), terms)
+    found = {}
+    with together(layout.comm):
+        for subdomain in (d for d in problem.subdomains.values() if d.tag == tag):
+            factors = Evaluator(graph.program()).values(training, subdomain.factors)[0]
+            schur = affine_schur(subdomain, factors, terms.schur, 0)
+            nodes = term_nodes(schur.recursion, graph, subdomain.factors, subdomain.factors)
+            values = np.tensordot(
+                Evaluator(graph.program()).values(batch, nodes)[0], schur.terms, 1
+            )
+            found[tag] = layout.interface[subdomain.patch.trace], values
+    return united(layout.comm, found)[tag]
+
+
 def _default_samples(terms: Terms | None) -> int:
     return max(_SAMPLES, *(count or 0 for count in vars(terms or Terms()).values()))
 

@@ -75,8 +75,8 @@ class Sketcher:
                 operator[q, :, i] = fluxes[rows.start - start : rows.stop - start].T @ probes[rows]
             if not solved:
                 operator[q, :, 0] = modes.T @ (matrix.term(q).T @ inside)
-        if solved:
-            load[:, 0] = 0
+        if solved:  # the last modes are A_II⁻¹ of the loads, and the others leave no residual
+            operator[0, len(nodes) - len(load) :, 0] = load[:, 0]
         stiffness = np.array([self._stiffness[part] for part in self._names(s)])
         return Sketch(subdomain.factors, subdomain.load_factors, nodes, stiffness, operator, load)
 
@@ -94,6 +94,6 @@ class Sketcher:
                 for s, d in problem.subdomains.items()
             ]
             shape = len(samples), self._probes[1].shape[1]
-            sums = residual_sums(sketches, lambda nodes: values[:, nodes], shape)
+            sums = residual_sums(sketches, lambda nodes: values[:, nodes], shape)[0]
         norms = np.array([layout.norms(solution) for solution in solutions.T])
         return relative(error_norms(total(layout.comm, sums)), norms)

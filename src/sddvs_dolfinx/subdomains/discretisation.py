@@ -67,8 +67,13 @@ class Discretisation:
 
     @cached_property
     def _compiled(self) -> tuple[fem.Form, fem.Form | None]:
-        with deep_recursion(), compiling():
-            return fem.form(self._a), None if self._L is None else fem.form(self._L)
+        try:
+            with deep_recursion(), compiling():
+                return fem.form(self._a), None if self._L is None else fem.form(self._L)
+        except (RuntimeError, ValueError, TypeError, NotImplementedError) as error:
+            raise InputError(
+                f"DOLFINx cannot compile a or L: {error} Make them run in a plain LinearProblem first."
+            ) from error
 
     @cached_property
     def layout(self) -> Layout:
