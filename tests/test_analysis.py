@@ -53,7 +53,9 @@ def test_outputs_and_gradients(method):
         return np.append([fem.assemble_scalar(form) for form in forms], at_points(u, POINTS))
 
     def joined(named):
-        return np.concatenate([named["flux"][:, None], named["weighted"][:, None], named["probes"]], 1)
+        return np.concatenate(
+            [named["flux"][:, None], named["weighted"][:, None], named["probes"]], 1
+        )
 
     batch, steps = model.sample(3, 8), 1e-5 * np.eye(4)
     np.testing.assert_allclose(joined(model.outputs(batch)), [plain(xi) for xi in batch], rtol=1e-5)
@@ -74,7 +76,9 @@ def test_probes_in_spaces_with_components(element):
     found, u = case.problem().train(1e-9).outputs([1.3])["p"], case.plain_solver()([1.3])
     parts = u.split() if s.V.ufl_element().is_mixed else [u]
     assert found.shape == (1, 3, 2)
-    np.testing.assert_allclose(found[0], np.hstack([at_points(p, points) for p in parts]), atol=1e-8)
+    np.testing.assert_allclose(
+        found[0], np.hstack([at_points(p, points) for p in parts]), atol=1e-8
+    )
 
 
 @both_methods
@@ -119,15 +123,21 @@ def test_moments_quantiles_and_exceedance(lognormal_rod):
         np.testing.assert_allclose(stats.exceedance(0.1).x.array, ratio.sf(0.1 / shape), atol=1e-2)
     middle = stats.outputs["middle"]
     assert middle.samples.shape == (100_000, 1)
-    np.testing.assert_allclose([middle.mean[0], middle.std[0]], [ratio.mean() / 8, ratio.std() / 8], 3e-3)
-    np.testing.assert_allclose(middle.quantile([0.05, 0.99])[:, 0], ratio.ppf([0.05, 0.99]) / 8, 5e-3)
+    np.testing.assert_allclose(
+        [middle.mean[0], middle.std[0]], [ratio.mean() / 8, ratio.std() / 8], 3e-3
+    )
+    np.testing.assert_allclose(
+        middle.quantile([0.05, 0.99])[:, 0], ratio.ppf([0.05, 0.99]) / 8, 5e-3
+    )
     np.testing.assert_allclose(middle.exceedance(0.3), ratio.sf(2.4), rtol=2e-2)
 
 
 def test_samples_too_many_to_keep_are_computed_again(lognormal_rod, monkeypatch):
     kept = lognormal_rod[0].statistics(1000).outputs["line"].quantile(0.3)
     monkeypatch.setattr(statistics, "_MOST_KEPT", 2500)
-    np.testing.assert_array_equal(lognormal_rod[0].statistics(1000).outputs["line"].quantile(0.3), kept)
+    np.testing.assert_array_equal(
+        lognormal_rod[0].statistics(1000).outputs["line"].quantile(0.3), kept
+    )
 
 
 def test_standard_errors_cover_the_truth_as_often_as_they_claim():
@@ -141,9 +151,14 @@ def test_standard_errors_cover_the_truth_as_often_as_they_claim():
 def test_a_spread_of_a_hundred_millionth_of_the_mean():
     case = blocks(2, 12, distribution=scipy.stats.uniform(1, 3e-8))
     model, solve, centre = case.problem().train(), case.plain_solver(), np.ones(4)
-    slopes = [solve(centre + h).x.array / 2e-4 - solve(centre - h).x.array / 2e-4 for h in 1e-4 * np.eye(4)]
+    slopes = [
+        solve(centre + h).x.array / 2e-4 - solve(centre - h).x.array / 2e-4
+        for h in 1e-4 * np.eye(4)
+    ]
     exact = np.linalg.norm(slopes, axis=0) * 3e-8 / np.sqrt(12)
-    np.testing.assert_allclose(model.statistics(20_000).std.x.array, exact, rtol=1e-2, atol=1e-3 * exact.max())
+    np.testing.assert_allclose(
+        model.statistics(20_000).std.x.array, exact, rtol=1e-2, atol=1e-3 * exact.max()
+    )
 
 
 def test_sobol_indices_of_the_ishigami_function():
@@ -178,7 +193,9 @@ def test_nafems_t4():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     k, h = uniform(domain, 40, 60, name="k"), uniform(domain, 500, 1000, name="h")
     hot = uniform(domain, 80, 120, name="T")
-    cooled = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 0.6) | np.isclose(x[1], 1))
+    cooled = mesh.locate_entities_boundary(
+        domain, 1, lambda x: np.isclose(x[0], 0.6) | np.isclose(x[1], 1)
+    )
     ds = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 1, cooled, 1))
     bc = fem.dirichletbc(hot, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0)), V)
     a, L = k * flux(u, v) * ufl.dx + h * u * v * ds(1), fem.Constant(domain, 0.0) * v * ufl.dx
@@ -190,7 +207,9 @@ def test_plots_show_the_numbers(lognormal_rod):
     model = lognormal_rod[0]
     stats, indices = model.statistics(4096), model.sobol("middle", 1024)
     line = sddvs.plot_band(stats.outputs["line"], np.linspace(0, 1, 9)).lines[0]
-    np.testing.assert_allclose(line.get_xydata().T, [np.linspace(0, 1, 9), stats.outputs["line"].mean])
+    np.testing.assert_allclose(
+        line.get_xydata().T, [np.linspace(0, 1, 9), stats.outputs["line"].mean]
+    )
     bars = sddvs.plot_sobol(indices, entry=0).patches
     assert [bar.get_width() for bar in bars] == [*indices.first[0], *indices.total[0]]
     density, edges, _ = sddvs.plot_density(stats.outputs["line"], entry=4).patches[0].get_data()
@@ -212,7 +231,10 @@ def test_summaries_keep_names_as_text():
 
 def test_series_for_paraview(lognormal_rod, tmp_path):
     model = lognormal_rod[0]
-    written = model.write_realisations(tmp_path / "u.pvd", model.sample(3)), model.write_modes(tmp_path / "m")
+    written = (
+        model.write_realisations(tmp_path / "u.pvd", model.sample(3)),
+        model.write_modes(tmp_path / "m"),
+    )
     steps = [Path(path).read_text().count("<DataSet") for path in written]
     assert steps == [3, model.coefficients([1, 1]).shape[1]]
     assert b'Name="subdomain"' in next((tmp_path / "u_files").glob("*.vtu")).read_bytes()

@@ -42,15 +42,21 @@ PROBLEMS = {
     r"tag 9. The tags are \[1, 2, 3, 4\]": lambda s: s.case(s.a, s.v * s.dx(9)).problem(),
     "no exterior facet has the tag 3": lambda s: s.case(s.a, s.v * s.ds(3)).problem(),
     "has no tags": lambda s: s.case(s.a, s.v * ufl.ds(1)).problem(),
-    "different subdomain_data": lambda s: s.case(s.a + s.u * s.v * s.dx(1, subdomain_data=some_tags(s))).problem(),
+    "different subdomain_data": lambda s: s.case(
+        s.a + s.u * s.v * s.dx(1, subdomain_data=some_tags(s))
+    ).problem(),
     "29 of the 32 cells are untagged": lambda s: s.case(s.a).problem(subdomains=some_tags(s)),
     "dimension 2": lambda s: s.case(s.a).problem(subdomains=some_tags(s, 1)),
     "mesh of the problem": lambda s: s.case(s.a).problem(subdomains=Square(n=4).tags),
     "whole number": lambda s: s.case(s.a).problem(subdomains=2.5),
     "cannot make 99": lambda s: s.case(s.a).problem(subdomains=99),
     "second mesh": lambda s: s.case(s.a, fem.Function(Square(n=4).V) * s.v * s.dx).problem(),
-    "would be ignored": lambda s: s.case(s.a, bcs=[fem.dirichletbc(0.0, s.dofs(s.left), s.V.clone())]).problem(),
-    "holds no dofs": lambda s: s.case(s.a, bcs=[fem.dirichletbc(0.0, s.dofs(s.facets(7)), s.V)]).problem(),
+    "would be ignored": lambda s: s.case(
+        s.a, bcs=[fem.dirichletbc(0.0, s.dofs(s.left), s.V.clone())]
+    ).problem(),
+    "holds no dofs": lambda s: s.case(
+        s.a, bcs=[fem.dirichletbc(0.0, s.dofs(s.facets(7)), s.V)]
+    ).problem(),
     "shape of its space": lambda s: sddvs.dirichletbc(s.x, s.dofs(s.left), s.V),
     "outside the mesh": lambda s: s.case(s.a, p=[[0.5, 0.5], [1.001, 0.5]]).problem(),
     "2 columns": lambda s: s.case(s.a, p=np.zeros((2, 5))).problem(),
@@ -63,16 +69,26 @@ PROBLEMS = {
     "freeze": lambda s: math.exp(s.k),
     r"\.value": lambda s: float(s.k),
     "Dirichlet or Robin": lambda s: s.case(s.a, bcs=[]).problem().train(),
-    "singular at k = 1.5": lambda s: s.case(s.a, (s.x[0] - 0.5) * s.v * s.dx, []).problem().solve([1.5]),
+    "singular at k = 1.5": lambda s: (
+        s.case(s.a, (s.x[0] - 0.5) * s.v * s.dx, []).problem().solve([1.5])
+    ),
     "not zero on any cell": lambda s: s.case(s.k * flux(s.u, s.v) * s.dx(1)).problem().train(),
-    "not finite for some samples, such as k": lambda s: s.case(ufl.sqrt(s.k - 1.01) * s.a).problem().train(),
-    "coefficient .* is not finite": lambda s: s.case(s.a, ufl.ln(s.k - 1.1 + s.x[0]) * s.v * s.dx).problem().train(),
+    "not finite for some samples, such as k": lambda s: (
+        s.case(ufl.sqrt(s.k - 1.01) * s.a).problem().train()
+    ),
+    "coefficient .* is not finite": lambda s: (
+        s.case(s.a, ufl.ln(s.k - 1.1 + s.x[0]) * s.v * s.dx).problem().train()
+    ),
     "not finite at k": lambda s: s.case(s.a, ufl.ln(s.x[0] - 2) * s.v * s.dx).problem().train(),
-    "cannot compile": lambda s: s.case(s.a, abs(s.k * s.x)[0] * ufl.cell_avg(s.k * s.x[0]) * s.v * s.dx).problem().train(),
+    "cannot compile": lambda s: (
+        s.case(s.a, abs(s.k * s.x)[0] * ufl.cell_avg(s.k * s.x[0]) * s.v * s.dx).problem().train()
+    ),
     "between 0 and 1": lambda s: s.case(s.a).problem().train(0),
     '"condensed" or': lambda s: s.case(s.a).problem().train(method="pod"),
     "with method=": lambda s: s.case(s.a).problem().train(terms=sddvs.Terms(2, 2, 2)),
-    "as many training samples": lambda s: s.case(s.a).problem().train(method="explicit", samples=3, terms=sddvs.Terms(9)),
+    "as many training samples": lambda s: (
+        s.case(s.a).problem().train(method="explicit", samples=3, terms=sddvs.Terms(9))
+    ),
 }
 
 
@@ -130,7 +146,9 @@ def test_a_variable_that_is_never_used(s):
 
 def test_a_conductivity_that_can_go_negative(s):
     k = sddvs.RandomVariable(s.mesh, scipy.stats.norm(1, 0.3), name="normal")
-    problem = s.case(s.k * flux(s.u, s.v) * s.dx((1, 2, 3)) + k * flux(s.u, s.v) * s.dx(4)).problem()
+    problem = s.case(
+        s.k * flux(s.u, s.v) * s.dx((1, 2, 3)) + k * flux(s.u, s.v) * s.dx(4)
+    ).problem()
     with pytest.warns(sddvs.SddvsWarning, match="subdomain 4 .* normal = -"):
         problem.train(1e-4)
 

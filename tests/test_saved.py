@@ -46,7 +46,9 @@ def kept(request, tmp_path_factory):
 def answers(model):
     xi = model.sample(5)
     named = [*model.outputs(xi).values(), *model.gradient(xi).values()]
-    return np.concatenate([a.ravel() for a in (model.coefficients(xi), model.error_estimate(xi), *named)])
+    return np.concatenate(
+        [a.ravel() for a in (model.coefficients(xi), model.error_estimate(xi), *named)]
+    )
 
 
 def test_round_trip(kept, tmp_path):
@@ -60,7 +62,11 @@ def test_round_trip(kept, tmp_path):
     assert distance(loaded.statistics(256).std, model.statistics(256).std) < 1e-10
     np.testing.assert_array_equal(loaded.interiors[4].dofs, model.interiors[4].dofs)
     np.testing.assert_array_equal(loaded.solution(xi).subdomains.values, case.tags.values)
-    for needs_mesh in (lambda m: m.solution(xi), lambda m: m.statistics(64).mean, lambda m: m.save(path)):
+    for needs_mesh in (
+        lambda m: m.solution(xi),
+        lambda m: m.statistics(64).mean,
+        lambda m: m.save(path),
+    ):
         with pytest.raises(sddvs.InputError, match=r"load\(path, V\)"):
             needs_mesh(sddvs.load(path))
 
@@ -94,7 +100,9 @@ found = (
 )
 print(json.dumps([x for array in found for x in array.ravel().tolist()]))
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=os.environ)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ
+    )
     assert done.returncode == 0, done.stderr
     xi = model.sample(2)
     expected = (
@@ -156,7 +164,9 @@ def npy(array, shape=None):
     if shape is None:
         np.save(stream, array)
     else:
-        np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": shape})
+        np.lib.format.write_array_header_1_0(
+            stream, {"descr": "<f8", "fortran_order": False, "shape": shape}
+        )
     return stream.getvalue()
 
 
@@ -178,7 +188,11 @@ def in_array(change):
     [
         ("header.json", in_header(lambda h: h.update(version=2)), "newer"),
         ("header.json", in_header(lambda h: h["variables"][0].update(shape=[10**9])), "limit"),
-        ("header.json", in_header(lambda h: h["variables"][0].update(family="describe")), "unknown"),
+        (
+            "header.json",
+            in_header(lambda h: h["variables"][0].update(family="describe")),
+            "unknown",
+        ),
         ("header.json", in_header(lambda h: h["counts"].update(pieces=10**12)), "damaged"),
         ("gains.npy", lambda _: npy(None, (10**12,)), "limit"),
         ("gains.npy", lambda _: npy(None, (10**9,)), "size"),

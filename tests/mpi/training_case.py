@@ -41,7 +41,11 @@ def methods():
 def forms():
     s = Square(("Lagrange", 2))
     k, g = ufl.exp(s.field(terms=2)), ufl.sin(s.uniform(1, 3) * s.x[1])
-    a = k * flux(s.u, s.v) * s.dx + k * s.u * s.v * s.ds(2) + ufl.jump(ufl.grad(s.u))[0] * ufl.jump(ufl.grad(s.v))[0] * ufl.dS
+    a = (
+        k * flux(s.u, s.v) * s.dx
+        + k * s.u * s.v * s.ds(2)
+        + ufl.jump(ufl.grad(s.u))[0] * ufl.jump(ufl.grad(s.v))[0] * ufl.dS
+    )
     case = s.case(a, bcs=[sddvs.dirichletbc(g, s.dofs(s.left), s.V)])
     check(case, 1e-5, solve=with_interpolated_data(case, g, s.dofs(s.left), s.V))
     s = Square(("N1curl", 2), n=4)
@@ -70,7 +74,9 @@ def results(folder):
     np.testing.assert_array_equal(answers(sddvs.load(folder / "model.sddvs")), answers(model))
     sddvs.write_paraview(folder / "u.pvd", {"mean": stats.mean, "mode": model.interface.modes[0]})
     raises_everywhere(sddvs.InputError, "Cannot save", lambda: model.save(folder / "u.pvd" / "m"))
-    raises_everywhere(sddvs.InputError, "differ", lambda: model.solution(model.sample(1, comm.rank)))
+    raises_everywhere(
+        sddvs.InputError, "differ", lambda: model.solution(model.sample(1, comm.rank))
+    )
 
 
 def failures():
@@ -80,8 +86,12 @@ def failures():
     f.x.array[:] = np.nan if comm.rank == 1 else 1
     raises_everywhere(sddvs.InputError, "not finite", problem.train)
     f.x.array[:] = 1
-    raises_everywhere(sddvs.InputError, "nan", lambda: problem.solve([np.nan if comm.rank else 1.5]))
-    raises_everywhere(sddvs.InputError, "singular", s.case(k * flux(s.u, s.v) * s.dx, bcs=[]).problem().train)
+    raises_everywhere(
+        sddvs.InputError, "nan", lambda: problem.solve([np.nan if comm.rank else 1.5])
+    )
+    raises_everywhere(
+        sddvs.InputError, "singular", s.case(k * flux(s.u, s.v) * s.dx, bcs=[]).problem().train
+    )
 
     def fail(*_):
         raise MemoryError("one rank only")

@@ -125,8 +125,8 @@ class Training:
     def solve(self, samples: np.ndarray) -> list[Snapshot]:
         snapshots = []
         with self.stopwatch("full solves"):
-            for sample in samples:
-                values = self._solver.solve(sample, self.aim / 100)
+            solutions = self._solver.solve_many(samples, self.aim / 100)
+            for sample, values in zip(samples, solutions, strict=True):
                 snapshots.append(Snapshot(sample, values, self.problem.layout.norms(values)))
                 self.full_solves += 1
                 self._bar.update()

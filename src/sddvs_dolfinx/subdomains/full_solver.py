@@ -1,7 +1,8 @@
 """Solves the user's own, unsplit forms on the distributed mesh."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -15,12 +16,18 @@ from ..errors import InputError
 from ..forms.boundary import Boundary
 from ..inputs.binding import Binding
 from ..parallel import together
-from .local_solver import give_more_room, order_by_minimum_fill
+from .block_solver import solve_together
+from .local_solver import SMALL_MATRIX, give_more_room, solve_block, order_by_minimum_fill
 
 _PREFIX = "sddvs_full_"
 
 #: A matrix scaled to entries of size one is singular if it shrinks a vector by this factor.
 _SINGULAR = 3e-15
+
+#: Iterating on old factors pays if MUMPS spent this many operations on each of their entries.
+#: Each further 50 pay for one more step on one sample.
+_COSTLY_FACTORS = 400
+_BLOCK = 8
 
 
 class FullSolver:
@@ -48,7 +55,7 @@ class FullSolver:
         self._rows = (boundary.dofs + self._x.getOwnershipRange()[0]).astype(PETSc.IntType)
         self._generator = np.random.default_rng(self._comm.rank)
         self._ksp: Any = None
-        self._is_symmetric, self._is_checked = True, False
+        self._is_symmetric, self._is_checked, self._may_iterate = True, False, not options
         self._sample = self._sizes = np.empty(0)
 
     def close(self) -> None:
@@ -70,6 +77,48 @@ class FullSolver:
                 solution = self._refined(load, solution, accuracy)
         solution[self._boundary.dofs] = load[self._boundary.dofs]
         return solution
+
+    def solve_many(self, samples: np.ndarray, accuracy: float) -> Iterator[np.ndarray]:
+        """The solution at each sample, to ``accuracy``, from the factors in hand if that is faster."""
+        for start in range(0, len(samples), _BLOCK):
+            block = samples[start : start + _BLOCK]
+            solutions = self._iterate(block, accuracy)
+            if solutions is None:
+                yield from (self.solve(sample, accuracy) for sample in block)
+            else:
+                yield from solutions
+
+    def _iterate(self, samples: np.ndarray, accuracy: float) -> np.ndarray | None:
+        if not (self._may_iterate and self._ksp and self._is_symmetric and accuracy > 1e-12):
+            return None
+        with ExitStack() as handles:
+            factor = self._ksp.getPC().getFactorMatrix()
+            handles.callback(factor.destroy)
+            entries = factor.getMumpsInfog(29)  # in millions if negative
+            cost = factor.getMumpsRinfog(3) / max(entries, -1e6 * entries, 1)
+            self._may_iterate = False  # until this block has converged
+            if cost < _COSTLY_FACTORS or factor.getMumpsInfog(12):  # negative pivots
+                return None
+            loads, operators = [], []
+            for sample in samples:
+                loads.append(self._assemble(sample))
+                matrix = self._matrix.copy()
+                handles.callback(matrix.destroy)
+                operators.append(partial(self._times, matrix=matrix))
+            if not self._is_symmetric:
+                return None
+            solutions = solve_together(
+                self._comm,
+                operators,
+                np.array(loads),
+                lambda rows: solve_block(factor, rows.T).T,
+                accuracy / 10,
+                int(len(samples) * cost / 50),
+            )
+        if solutions is not None:
+            self._may_iterate = True
+            solutions[:, self._boundary.dofs] = np.array(loads)[:, self._boundary.dofs]
+        return solutions
 
     def adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
         """A⁻ᵀ times each column, to a few digits, with the matrix of the last ``solve``."""
@@ -162,7 +211,7 @@ class FullSolver:
                 f'"preonly" with "{pc.getType()}" does not solve the system. In petsc_options, '
                 'choose a "ksp_type" such as "cg" or "gmres", or set "pc_type" to "lu".'
             )
-        if self._uses_mumps(pc) and self._a.mesh.topology.dim < 3:
+        if self._uses_mumps(pc) and self._a.mesh.topology.dim < 3 and self._x.size < SMALL_MATRIX:
             pc.setFactorSetUpSolverType()
             order_by_minimum_fill(pc.getFactorMatrix())
         return ksp
@@ -179,7 +228,7 @@ class FullSolver:
         pc = self._ksp.getPC()
         while True:
             pc.setFailedReason(0)
-            self._ksp.setUp()
+            pc.setUp()
             if not self._comm.allreduce(bool(pc.getFailedReason()), MPI.LOR):
                 return
             if self._uses_mumps(pc) and give_more_room(pc.getFactorMatrix()):
@@ -267,9 +316,9 @@ class FullSolver:
             sizes = np.maximum(sizes, np.abs(self._times(signs)))
         return sizes
 
-    def _times(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
-        self._x.array[:] = x
-        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._x, self._b)
+    def _times(self, x: np.ndarray, transposed: bool = False, matrix: Any = None) -> np.ndarray:
+        self._x.array[:], matrix = x, matrix or self._matrix
+        (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
         return self._b.array.copy()
 
     def _norm(self, x: np.ndarray) -> float:

@@ -67,17 +67,8 @@ class LocalSolver:
         """Solve for one load, or for a block of them with one in each column."""
         if not loads.size:
             return np.zeros(loads.shape)
-        block = np.asfortranarray(loads.reshape(len(loads), -1))
-        solutions = np.empty_like(block)
-        with ExitStack() as handles:
-            wrapped = [
-                PETSc.Mat().createDense(block.shape, array=array, comm=PETSc.COMM_SELF)
-                for array in (block, solutions)
-            ]
-            for handle in wrapped:
-                handles.callback(handle.destroy)
-            self._factor.setMumpsIcntl(9, 0 if transposed else 1)
-            self._factor.matSolve(*wrapped)
+        self._factor.setMumpsIcntl(9, 0 if transposed else 1)
+        solutions = solve_block(self._factor, loads.reshape(len(loads), -1))
         if not np.isfinite(solutions).all():
             raise self._singular()
         return solutions.reshape(loads.shape)
@@ -98,6 +89,21 @@ class LocalSolver:
             f"{self._subject} is singular, as can happen in a saddle-point problem or at a "
             "resonance. Choose other subdomains, or pass subdomains=1."
         )
+
+
+def solve_block(factor: Any, loads: np.ndarray) -> np.ndarray:
+    """Substitute for all columns of ``loads`` in one pass over the factors."""
+    block = np.asfortranarray(loads)
+    solutions = np.empty_like(block, order="F")
+    sizes = (len(block), factor.size[0]), (PETSc.DECIDE, block.shape[1])
+    with ExitStack() as handles:
+        wrapped = [
+            PETSc.Mat().createDense(sizes, array=a, comm=factor.comm) for a in (block, solutions)
+        ]
+        for handle in wrapped:
+            handles.callback(handle.destroy)
+        factor.matSolve(*wrapped)
+    return solutions
 
 
 def give_more_room(factor: Any) -> bool:

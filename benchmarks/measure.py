@@ -1,0 +1,52 @@
+"""Clocks, memory, and running one measurement in a process of its own."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+
+def timed(call):
+    """The seconds that a call took, and its result."""
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def fastest(call, repeats=3):
+    return min((timed(call) for _ in range(repeats)), key=lambda pair: pair[0])
+
+
+def per_sample(call, samples):
+    """Microseconds for each sample of a batch."""
+    return 1e6 * fastest(lambda: call(samples), 5)[0] / len(samples)
+
+
+def peak_gib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**30 if sys.platform == "darwin" else 2**20
+    )
+
+
+def isolated(module, function, *arguments, ranks=1, **environment):
+    """The result of a function of this folder, in a new process with one thread for each rank."""
+    script = (
+        f"import json, {module}; from mpi4py import MPI; found = {module}.{function}(*{arguments!r})\n"
+        "if MPI.COMM_WORLD.rank == 0: print(json.dumps(found))"
+    )
+    launcher = [shutil.which("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+    done = subprocess.run(
+        [*launcher, sys.executable, "-c", script],
+        cwd=Path(__file__).parent,
+        env=os.environ | ONE_THREAD | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return json.loads(done.stdout.splitlines()[-1])

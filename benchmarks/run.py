@@ -1,0 +1,177 @@
+"""Prints the tables of docs/benchmarks.md.
+
+    ./run benchmarks/run.py [rivals] [online] [scale]
+
+With no argument it runs all three. Each measurement has a process of its own, with one thread.
+"""
+
+import sys
+import tempfile
+
+from measure import isolated
+
+RIVALS = "Example 2", "Example 3", "Blocks 3×3", "Local fields", "Blocks 8×8", "One smooth field"
+
+
+def table(title, header, rows):
+    def cell(value):
+        if not isinstance(value, float):
+            return str(value)
+        return (
+            f"{value:.1e}" if value < 0.01 else f"{value:.3g}" if value < 999 else f"{value:,.0f}"
+        )
+
+    lines = [header.split(" | "), ["---"] * (header.count("|") + 1), *rows]
+    print(
+        f"\n### {title}\n",
+        *(f"| {' | '.join(map(cell, row))} |" for row in lines),
+        sep="\n",
+        flush=True,
+    )
+
+
+def rivals():
+    runs = {name: isolated("rivals", "compare", name) for name in RIVALS}
+    table(
+        "Offline",
+        "Problem | Error | pyMOR's | Full solves | pyMOR's | Seconds | pyMOR's | Times faster",
+        [
+            (
+                name,
+                r["error"],
+                r["pod error"],
+                r["solves"],
+                r["pod solves"],
+                r["offline"],
+                r["pod offline"],
+                r["pod offline"] / r["offline"],
+            )
+            for name, r in runs.items()
+        ],
+    )
+    table(
+        "Online, µs a sample",
+        "Problem | Modes | Global modes | `coefficients` | `rom.solve` | Times faster | Batched NumPy | Times faster",
+        [
+            (
+                name,
+                r["modes"],
+                r["pod modes"],
+                r["online"],
+                r["pod online"],
+                r["pod online"] / r["online"],
+                r["numpy online"],
+                r["numpy online"] / r["online"],
+            )
+            for name, r in runs.items()
+        ],
+    )
+    table(
+        "The explicit method at the paper's settings",
+        "Problem | ε | Seconds | pyMOR's greedy | Peak GiB | `interface.coefficients`, µs | Times faster than `rom.solve`",
+        [
+            (
+                name,
+                r["explicit error"],
+                r["explicit offline"],
+                r["greedy"],
+                isolated("rivals", "explicit_memory", name),
+                r["explicit online"],
+                r["pod online"] / r["explicit online"],
+            )
+            for name, r in runs.items()
+            if "greedy" in r
+        ],
+    )
+
+
+def online():
+    r = isolated("scaling", "online")
+    names = {
+        name: f"`{name}`" for name in ("coefficients", "outputs", "gradient", "error_estimate")
+    }
+    names |= {
+        "fine": f"`coefficients` with {r['dofs']:.1f} times the dofs",
+        "single": "`outputs`, one sample a call",
+    }
+    table(
+        "Questions to a surrogate of blocks 3×3",
+        "Call | µs a sample | Relative to `coefficients`",
+        [(label, r[name], r[name] / r["coefficients"]) for name, label in names.items()],
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        cold = isolated("scaling", "first_training", XDG_CACHE_HOME=empty, NUMBA_CACHE_DIR=empty)
+    isolated("scaling", "first_training")
+    statistics, field = isolated("scaling", "statistics", 999), isolated("scaling", "field")
+    table(
+        "Other costs",
+        "Task | Seconds | Peak GiB",
+        [
+            ("First training of blocks 3×3, with empty compiler caches", cold, ""),
+            (
+                "The same in a new process, with warm caches",
+                isolated("scaling", "first_training"),
+                "",
+            ),
+            (
+                "Splitting and assembling a coefficient of 100 terms",
+                isolated("scaling", "splitting"),
+                "",
+            ),
+            ("50 modes of a smooth field on 100,489 dofs", *field.values()),
+            (
+                "Statistics of a million samples on a million dofs, above the model",
+                *statistics.values(),
+            ),
+        ],
+    )
+
+
+def scale():
+    rows = []
+    for b, n, dim, ranks in [
+        (8, 320, 2, 1),
+        (16, 320, 2, 1),
+        (8, 1000, 2, 1),
+        (8, 1000, 2, 2),
+        (3, 48, 3, 1),
+    ]:
+        r = isolated("scaling", "training", b, n, dim, ranks=ranks)
+        solve = isolated("scaling", "full_solve", b, n, dim, ranks=ranks)
+        rows.append(
+            (
+                "×".join([str(b)] * dim),
+                f"{r['dofs']:,}",
+                ranks,
+                r["error"],
+                r["solves"],
+                r["seconds"],
+                f"{r['share']:.0%}",
+                solve,
+                r["seconds"] / solve,
+                r["memory"],
+                r["online"],
+            )
+        )
+    table(
+        "Large problems",
+        "Blocks | Dofs | Ranks | Error | Full solves | Seconds | In full solves | One `LinearProblem` solve | Training, in such solves | Peak GiB a rank | µs a sample",
+        rows,
+    )
+    small, _, large, shared, _ = rows
+    table(
+        "Growth",
+        "From | To | Time | Memory a rank",
+        [
+            ("8×8 on 320×320 squares", "1000×1000", large[5] / small[5], large[9] / small[9]),
+            ("One rank", "Two ranks", shared[5] / large[5], shared[9] / large[9]),
+        ],
+    )
+
+
+if __name__ == "__main__":
+    sections = {"rivals": rivals, "online": online, "scale": scale}
+    if not set(sys.argv[1:]) <= set(sections):
+        sys.exit(__doc__)
+    for section in sys.argv[1:] or sections:
+        sections[section]()

@@ -1,0 +1,66 @@
+"""Conjugate gradients for several samples at once, preconditioned by one sample's factors.
+
+In 3D a factorisation costs as much as hundreds of substitutions, and a block of
+substitutions costs little more than one. So a new factorisation for each sample loses.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..parallel import Comm, total
+
+
+def solve_together(
+    comm: Comm,
+    operators: Sequence[Callable[[np.ndarray], np.ndarray]],
+    loads: np.ndarray,
+    precondition: Callable[[np.ndarray], np.ndarray],
+    accuracy: float,
+    most_steps: int,
+) -> np.ndarray | None:
+    """Solve ``operators[i](x[i]) = loads[i]`` to a relative error. Collective.
+
+    The error is taken to be the preconditioned residual over the smallest eigenvalue of the
+    preconditioned operator. Returns None if that is not reached in ``most_steps``, or if an
+    operator is not positive definite.
+    """
+
+    def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return total(comm, np.einsum("sn,sn->s", left, right))
+
+    x, residuals = np.zeros_like(loads), loads.copy()
+    directions = precondition(residuals)
+    energies = dots(residuals, directions)
+    active = np.flatnonzero(energies)
+    steps: list[list[tuple[float, float]]] = [[] for _ in loads]
+    for _ in range(most_steps):
+        if not len(active):
+            return x
+        images = np.array([operators[i](directions[i]) for i in active])
+        curvatures = dots(directions[active], images)
+        if not (curvatures > 0).all():
+            return None
+        alphas = energies[active] / curvatures
+        x[active] += alphas[:, None] * directions[active]
+        residuals[active] -= alphas[:, None] * images
+        smoothed = precondition(residuals[active])
+        betas = dots(residuals[active], smoothed) / energies[active]
+        energies[active] *= betas
+        directions[active] = smoothed + betas[:, None] * directions[active]
+        for i, alpha, beta in zip(active, alphas, betas, strict=True):
+            steps[i].append((alpha, beta))
+        smallest = np.array([_smallest_ritz_value(steps[i]) for i in active])
+        errors = np.sqrt(dots(smoothed, smoothed)) / smallest
+        active = active[comm.bcast(errors > accuracy * np.sqrt(dots(x[active], x[active])))]
+    return None
+
+
+def _smallest_ritz_value(steps: Any) -> float:
+    """Of the Lanczos matrix that the steps of conjugate gradients define."""
+    alphas, betas = np.transpose(steps)
+    diagonal = 1 / alphas + np.append(0, (betas / alphas)[:-1])
+    beside = (np.sqrt(np.abs(betas)) / alphas)[:-1]
+    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside)[0])
