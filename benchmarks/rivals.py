@@ -4,6 +4,7 @@ The rivals get their matrices assembled and their factors evaluated for free, an
 the fewest snapshots and modes that reach the tolerance. They do not validate.
 """
 
+from bisect import bisect_left
 from functools import partial
 
 import numpy as np
@@ -57,7 +58,9 @@ class Global:
             entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
             spread = scipy.sparse.csr_array(entries, (len(free), len(rows)))
             for q, node in enumerate(d.factors):
-                matrices[node] = spread @ d.matrix.term(q) @ spread.T + matrices.get(node, 0)
+                matrices[node] = (
+                    spread @ d.matrix.term(q) @ spread.T + matrices.get(node, 0)
+                ).tocsr()
             for node, load in zip(d.load_factors, d.loads, strict=True):
                 loads[node] = spread @ load + loads.get(node, 0)
         self.matrices, self.loads, self.inputs = matrices, loads, affine.inputs
@@ -93,7 +96,8 @@ class Global:
         return found
 
     def batched_solver(self, basis):
-        matrices = np.array([basis.T @ (m @ basis) for m in self.matrices.values()])
+        supports = [(np.flatnonzero(np.diff(m.indptr)), m) for m in self.matrices.values()]
+        matrices = np.array([basis[rows].T @ (m[rows] @ basis) for rows, m in supports])
         loads = np.array(list(self.loads.values())) @ basis
 
         def solve(samples):
@@ -124,9 +128,8 @@ class Global:
             if is_enough(basis):
                 break
         count = snapshots.shape[1]
-        while is_enough(basis[:, :-1]):
-            basis = basis[:, :-1]
-        return parameters[:count], basis
+        modes = bisect_left(range(count), True, lo=1, key=lambda n: is_enough(basis[:, :n]))
+        return parameters[:count], basis[:, :modes]
 
     def by_pod(self, parameters, modes, tol):
         # The faster default squares the singular values, and cannot reach a tight tolerance.

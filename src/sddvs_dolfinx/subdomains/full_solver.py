@@ -17,7 +17,7 @@ from ..forms.boundary import Boundary
 from ..inputs.binding import Binding
 from ..parallel import together
 from .block_solver import solve_together
-from .local_solver import SMALL_MATRIX, give_more_room, solve_block, order_by_minimum_fill
+from .local_solver import SMALL_MATRIX, give_more_room, order_by_minimum_fill, solve_block
 
 _PREFIX = "sddvs_full_"
 
