@@ -15,7 +15,6 @@ dependencies:
   - scipy>=1.15
   - threadpoolctl>=3
   - tqdm>=4.66
-  - hypothesis
   - pytest
   - pip
   - pip:

@@ -37,7 +37,8 @@ def peak_gib():
 def isolated(module, function, *arguments, ranks=1, **environment):
     """The result of a function of this folder, in a new process with one thread for each rank."""
     script = (
-        f"import json, {module}; from mpi4py import MPI; found = {module}.{function}(*{arguments!r})\n"
+        f"from mpi4py import MPI; import json, {module}\n"
+        f"found = {module}.{function}(*{arguments!r})\n"
         "if MPI.COMM_WORLD.rank == 0: print(json.dumps(found))"
     )
     launcher = [shutil.which("mpiexec"), "-n", str(ranks)] if ranks > 1 else []

@@ -51,7 +51,8 @@ def rivals():
     )
     table(
         "Online, µs a sample",
-        "Problem | Modes | Global modes | `coefficients` | `rom.solve` | Times faster | Batched NumPy | Times faster",
+        "Problem | Modes | Global modes | `coefficients` | `rom.solve` | Times faster | "
+        "Batched NumPy | Times faster",
         [
             (
                 name,
@@ -68,7 +69,8 @@ def rivals():
     )
     table(
         "The explicit method at the paper's settings",
-        "Problem | ε | Seconds | pyMOR's greedy | Peak GiB | `interface.coefficients`, µs | Times faster than `rom.solve`",
+        "Problem | ε | Seconds | pyMOR's greedy | Peak GiB | "
+        "`interface.coefficients`, µs | Times faster than `rom.solve`",
         [
             (
                 name,
@@ -155,7 +157,8 @@ def scale():
         )
     table(
         "Large problems",
-        "Blocks | Dofs | Ranks | Error | Full solves | Seconds | In full solves | One `LinearProblem` solve | Training, in such solves | Peak GiB a rank | µs a sample",
+        "Blocks | Dofs | Ranks | Error | Full solves | Seconds | In full solves | "
+        "One `LinearProblem` solve | Training, in such solves | Peak GiB a rank | µs a sample",
         rows,
     )
     small, _, large, shared, _ = rows

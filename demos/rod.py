@@ -49,15 +49,16 @@ values = {
 }
 
 if comm.rank == 0:
+    terms = model.report.terms
+    print(f"m_S = {terms['m_S']} (paper: 12), m_F = {terms['m_F']} (paper: 11)")
     print(
-        f"m_S = {model.report.terms['m_S']} (paper: 12), m_F = {model.report.terms['m_F']} (paper: 11)"
-    )
-    print(
-        f"error of S_1: {schur_errors[4]:.1e} with 4 terms (paper: under 1e-5), {schur_errors[6]:.1e} with 6"
+        f"error of S_1: {schur_errors[4]:.1e} with 4 terms (paper: under 1e-5), "
+        f"{schur_errors[6]:.1e} with 6"
     )
     for label, found in validations.items():  # u(0.5) can be near zero, so a few samples rule ε
         print(
-            f"{label}: ε = {found.interface_mean:.1e}, median {np.median(found.interface_errors):.1e}"
+            f"{label}: ε = {found.interface_mean:.1e}, "
+            f"median {np.median(found.interface_errors):.1e}"
         )
 
     figure, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")

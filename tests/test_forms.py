@@ -355,3 +355,21 @@ def test_constants_are_read_at_train_and_nothing_of_the_users_changes():
     assert distance(solved, case.plain_solver()([1.5, 0.1])) < 1e-12
     c.value = 2
     assert distance(model.solution([1.5, 0.1]), solved) < 1e-5
+
+
+def test_local_fields_share_their_storage_and_stay_apart():
+    s = Square(n=12)
+    strips = tag_cells(s.mesh, lambda x: np.floor(6 * x[0]))
+    covariance = sddvs.Matern(0.3, 0.5, np.inf)
+    fields = [sddvs.RandomField(s.V, covariance, terms=2, cells=strips.find(i)) for i in range(6)]
+    s.variables += [field.variable for field in fields]
+    case = s.case(ufl.exp(sum(field.expression for field in fields)) * flux(s.u, s.v) * s.dx)
+    assert len(case.a.coefficients()) == 2 * (2 + 1)  # two sets of modes, and their labels
+    check(case, 1e-5)
+    for i, field in enumerate(fields):
+        case.assign(np.arange(12) + 1.0)
+        own = sum(np.sqrt(field.eigenvalues[j]) * (2 * i + j + 1) * field.modes[j] for j in (0, 1))
+        inside = ufl.Measure("dx", subdomain_data=strips)(i)
+        assert fem.assemble_scalar(fem.form(field.expression**2 * ufl.dx)) == pytest.approx(
+            fem.assemble_scalar(fem.form(own**2 * inside))
+        )

@@ -210,3 +210,11 @@ def test_training_fifty_times_leaves_nothing_behind(s):
     for seed in range(50):
         problem.train(1e-3, seed=seed)
     assert (alive(), PETSc.Options().getAll()) == before
+
+
+def test_a_singular_sample_is_refused_after_regular_ones(s):
+    problem = s.case(flux(s.u, s.v) * s.dx + s.k * s.u * s.v * s.ds, bcs=[]).problem()
+    regular = problem.solve([1.0])
+    with pytest.raises(sddvs.InputError, match="singular at k = 0"):
+        problem.solve([0.0])
+    assert distance(problem.solve([1.0]), regular) < 1e-12

@@ -66,10 +66,19 @@ class RandomProblem:
         batch = self._inputs.read_together(xi, self._comm)
         self._kept = self._kept or (self._discrete.full_solver(), fem.Function(self._discrete.V))
         solver, blank = self._kept
-        solutions = [
-            as_function(blank, solver.solve(sample, _FULL_ACCURACY), "u") for sample in batch
-        ]
+        try:
+            with serial_blas():
+                values = [solver.solve(sample, _FULL_ACCURACY) for sample in batch]
+        except BaseException:
+            self._release_solver()  # it may be half assembled
+            raise
+        solutions = [as_function(blank, owned, "u") for owned in values]
         return solutions[0] if len(solutions) == 1 else solutions
+
+    def _release_solver(self) -> None:
+        if self._kept:
+            self._kept[0].close()
+        self._kept = None
 
     def train(
         self,
@@ -99,9 +108,7 @@ class RandomProblem:
         samples = None if samples is None else whole_number(samples, "samples")
         if len(set(self._comm.allgather((tol, method, seed, samples, terms)))) > 1:
             raise InputError("The arguments of train differ between MPI ranks. Give each the same.")
-        if self._kept:  # its factors would double the memory
-            self._kept[0].close()
-            self._kept = None
+        self._release_solver()  # its factors would double the memory
         stopwatch, discrete = Stopwatch(), self._discrete
         assemble = stopwatch("assembly")(partial(discrete.affine, seed=seed))
 
@@ -146,7 +153,7 @@ class RandomProblem:
         on_interface = basis.indicator(range(model.face_count or len(model.pieces)))
         errors = []
         bar = progress_bar(self._comm, progress, "validating", "solves", len(samples))
-        with bar, closing(self._discrete.full_solver()) as solver:
+        with bar, serial_blas(), closing(self._discrete.full_solver()) as solver:
             for sample in self._inputs.read_together(samples, self._comm):
                 exact = solver.solve(sample, _FULL_ACCURACY)
                 miss = basis.expand(model.values(sample[None], model.coefficient_nodes)[0]) - exact

@@ -68,12 +68,12 @@ class Surrogate:
         return solutions[0] if len(solutions) == 1 else solutions
 
     def outputs(self, xi: Any) -> dict[str, np.ndarray]:
-        """By name: ``(n,)`` for a form, ``(n, points)`` or ``(n, points, components)`` for points."""
+        """By name: ``(n,)`` for a form, and ``(n, points[, components])`` for points."""
         model = self._with_outputs()
         return model.by_output(model.values(_batch(model, xi), model.output_nodes))
 
     def gradient(self, xi: Any) -> dict[str, np.ndarray]:
-        """The derivatives of ``outputs``, by the reduced adjoint, along one more axis of length d."""
+        """The derivatives of ``outputs``, by the reduced adjoint, on one more axis of length d."""
         model = self._with_outputs()
         return model.by_output(model.gradients(_batch(model, xi), model.output_nodes))
 
@@ -83,7 +83,7 @@ class Surrogate:
         return self._model
 
     def error_estimate(self, xi: Any) -> np.ndarray:
-        """``(n,)`` estimates, not bounds, of the relative error; infinite where there is no answer."""
+        """``(n,)`` estimates, not bounds, of the relative error; infinite for no answer."""
         with serial_blas():
             return self._model.error_estimate(self._model.inputs.read(xi))
 
@@ -146,7 +146,7 @@ class Surrogate:
 
 
 class Separated:
-    """Part of a surrogate: on ``dofs``, the sum of ``coefficients`` times ``modes`` is the solution."""
+    """Part of a surrogate: on ``dofs``, ``coefficients`` times ``modes`` is the solution."""
 
     def __init__(self, model: ReducedModel, functions: Any, pieces: range) -> None:
         self._model, self._functions, self._pieces = model, functions, pieces

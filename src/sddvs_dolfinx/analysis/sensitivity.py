@@ -34,19 +34,16 @@ class SobolIndices:
     groups: "SobolIndices | None" = None
 
     def __repr__(self) -> str:
-        if self.first.ndim > 1:
+        if self.first.size > len(self.names):
             return f"Sobol indices of {self.output!r}, in arrays of shape {self.first.shape}"
-        rows = [
-            (name, f"{first:.4f} ± {np.ptp(a) / 2:.4f}", f"{whole:.4f} ± {np.ptp(b) / 2:.4f}")
-            for name, first, a, whole, b in zip(
-                self.names,
-                self.first,
-                self.first_interval,
-                self.total,
-                self.total_interval,
-                strict=True,
-            )
-        ]
+        first, whole = (
+            [
+                f"{(low + high) / 2:z.4f} ± {(high - low) / 2:.4f}"
+                for low, high in ends.reshape(-1, 2)
+            ]
+            for ends in (self.first_interval, self.total_interval)
+        )
+        rows = zip(self.names, first, whole, strict=True)
         return as_text([(self.output, "first", "total"), *rows])
 
 
@@ -60,7 +57,7 @@ def sobol_indices(
     """
     if name not in model.outputs:
         raise InputError(
-            f"No output is named {name!r}. This surrogate has: {', '.join(model.outputs) or 'none'}. "
+            f"No output is named {name!r}. There are: {', '.join(model.outputs) or 'none'}. "
             "Outputs are declared in RandomProblem(..., outputs=...)."
         )
     inputs, nodes = model.inputs, model.outputs[name].ravel()
@@ -99,9 +96,7 @@ def sobol_indices(
             "on a random input, and does not sit on a fixed boundary value."
         )
     if is_constant.any():
-        warn(
-            f"{is_constant.sum()} entries of output {name!r} have no variance. Their indices are NaN."
-        )
+        warn(f"{is_constant.sum()} entries of output {name!r} have no variance, and NaN indices.")
     # Pooling the partial variances, and not the ratios, keeps small replicates unbiased.
     weights = (variances / np.where(is_constant, np.nan, variances.mean(axis=0)))[:, None, :, None]
     pooled = (weights * indices).mean(axis=0)

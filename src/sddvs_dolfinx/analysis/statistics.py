@@ -52,7 +52,7 @@ class OutputStatistics:
         return self._entries(slice(None)).reshape(self.count, *np.shape(self.mean))
 
     def quantile(self, q: Any) -> Any:
-        """The value below which the share ``q`` of the samples lie. The axes of ``q`` come first."""
+        """The value that the share ``q`` of the samples lie below. The axes of ``q`` come first."""
         levels = _levels(q, "q", 0, 1)
         return self._reduced(lambda values: np.quantile(values, levels, axis=0))
 
@@ -127,8 +127,8 @@ class Statistics:
         table = np.array([(centre + offset)[first:], std, error])
         places = model.by_output(np.arange(len(std))[None])
         self.outputs = {
-            name: OutputStatistics(name, *rows, count, self._reader(places[name].ravel()))
-            for name, rows in model.by_output(table).items()
+            name: OutputStatistics(name, mean, std, error, count, self._reader(places[name]))
+            for name, (mean, std, error) in model.by_output(table).items()
         }
         if functions:
             covariances = {
@@ -162,6 +162,8 @@ class Statistics:
         return found
 
     def _reader(self, places: np.ndarray) -> Callable[[slice], np.ndarray]:
+        places = places.ravel()
+
         def entries(wanted: slice) -> np.ndarray:
             if self._kept is not None:
                 return self._kept[:, places[0] : places[-1] + 1][:, wanted]

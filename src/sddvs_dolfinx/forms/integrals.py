@@ -172,23 +172,25 @@ def integrals_of(form: ufl.Form | None, mesh: Any, name: str) -> list[Integral]:
             f"{name} must be {_EXPECTED[len(form.arguments())]}, and linear in each. "
             f"UFL says: {str(error)[:300]}"
         ) from error
-    integrals = []
+    integrals, geometry_degrees = [], {}
     for group in analysed.integral_data:
         kind = group.integral_type
+        if kind not in geometry_degrees:  # of the Jacobian's determinant: not zero on curved cells
+            geometry_degrees[kind] = compute_integrand_scaling_factor(group.integrals[0])[1]
         tags = tags_of(form, kind, name)
         entities = np.concatenate(
             [_entities(mesh, kind, tags, i, name) for i in group.subdomain_id]
         )
         for integral in group.integrals:
-            integrals.append(Integral(integral.integrand(), kind, _quadrature(integral), entities))
+            metadata = _quadrature(integral, geometry_degrees[kind])
+            integrals.append(Integral(integral.integrand(), kind, metadata, entities))
     return integrals
 
 
-def _quadrature(integral: ufl.Integral) -> dict[str, Any]:
+def _quadrature(integral: ufl.Integral, geometry_degree: int) -> dict[str, Any]:
     """Metadata that holds each term of an integral to the rule of the whole."""
     metadata = dict(integral.metadata())
-    estimate = int(np.max(metadata.pop("estimated_polynomial_degree")))
-    estimate += compute_integrand_scaling_factor(integral)[1]  # not zero on curved cells
+    estimate = int(np.max(metadata.pop("estimated_polynomial_degree"))) + geometry_degree
     if metadata.get("quadrature_degree", -1) < 0:
         metadata["quadrature_degree"] = estimate
     for element in extract_elements(integral):

@@ -97,7 +97,7 @@ def field_terms(binding: Binding, node: Any) -> tuple[np.ndarray, np.ndarray, li
     if not isinstance(node, uc.Coefficient) or node not in binding.fields:
         return None
     field = binding.fields[node]
-    modes = list(field.modes)
+    modes = list(field.stored)
     for _ in range(order):
         modes = [uc.Grad(mode) for mode in modes]
     return binding.columns(field.variable), np.sqrt(field.eigenvalues), modes
@@ -156,10 +156,8 @@ class Scalars:
                 bound = {index.count(): i for index, i in zip(operands[1], entry, strict=True)}
                 return self(operands[0], (), at | bound, side)
             case uc.IndexSum():
-                count, values = node.index().count(), range(node.dimension())
-                return algebra.add(
-                    [self(operands[0], entry, at | {count: i}, side) for i in values]
-                )
+                count, span = node.index().count(), range(node.dimension())
+                return algebra.add([self(operands[0], entry, at | {count: i}, side) for i in span])
             case uc.ListTensor():
                 return self(operands[entry[0]], entry[1:], at, side)
             case uc.Restricted():

@@ -227,7 +227,7 @@ class Separator:
         interpolant = interpolate(draw, self._accuracy, floor)
         if interpolant is None:
             raise InputError(
-                f"The coefficient {str(mixed)[:200]} mixes position and chance, and needs more than "
+                f"The coefficient {str(mixed)[:200]} mixes position and chance, and needs over "
                 f"{MAX_RANK} terms on one subdomain for an accuracy of {self._accuracy:.1e}. Raise "
                 "tol, use more subdomains or fewer modes, or smooth a jump that moves."
             )

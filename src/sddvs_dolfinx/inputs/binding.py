@@ -38,8 +38,10 @@ class Binding:
         self._columns = dict(zip(serials, self.inputs.columns.values(), strict=True))
         self._storage = [(found[serial][1], self._columns[serial]) for serial in serials]
         fields = [variables[s].field for s in sorted(variables) if variables[s].field is not None]
-        #: The random field that each realisation stands for.
-        self.fields = {field.modes[0].copy(): field for field in fields}
+        shelves = dict.fromkeys(field.shelf for field in fields)
+        self._shared = {shelf: shelf.functions[0].copy() for shelf in shelves}
+        #: The random field that each realisation stands for. Those of a shelf share their memory.
+        self.fields = {fem.Function(f.space, self._shared[f.shelf].x): f for f in fields}
         _warn_of_unused(mesh, serials)
 
     def columns(self, variable: RandomVariable) -> np.ndarray:
@@ -53,9 +55,14 @@ class Binding:
         return range(0) if mark is None else range(self.inputs.width)[self._columns[mark[0]]]
 
     def with_realisations(self, form: Any) -> Any:
-        if not self.fields:
-            return form
-        return ufl.replace(form, {f.fluctuation: function for function, f in self.fields.items()})
+        """A form or expression for splitting, with a Function of its own for each field."""
+        return _replaced(form, {f.stored_sum: function for function, f in self.fields.items()})
+
+    def with_shared_realisations(self, form: Any) -> Any:
+        """From ``with_realisations``, the same form with the fewest Functions to pack."""
+        return _replaced(
+            form, {function: self._shared[f.shelf] for function, f in self.fields.items()}
+        )
 
     @contextmanager
     def varying(self, cells: np.ndarray | None = None) -> Iterator[Callable[[np.ndarray], None]]:
@@ -65,17 +72,17 @@ class Binding:
         """
         updates = []
         for function, field in self.fields.items():
-            dofs = slice(None) if cells is None else np.unique(field.space.dofmap.list[cells])
-            modes = [mode.x.array[dofs] for mode in field.modes]
-            if modes[0].any():
-                updates.append((function.x.array, dofs, modes, field))
+            dofs = field.dofs
+            if cells is not None:
+                dofs = dofs[np.isin(dofs, field.space.dofmap.list[cells], kind="table")]
+            modes = np.array([mode.x.array[dofs] for mode in field.stored])
+            updates.append((function.x.array, dofs, modes, field))
 
         def assign(sample: np.ndarray) -> None:
             for storage, span in self._storage:
                 storage[...] = sample[span].reshape(storage.shape)
             for array, dofs, modes, field in updates:
-                weights = np.sqrt(field.eigenvalues) * field.variable.value
-                array[dofs] = sum(w * mode for w, mode in zip(weights, modes, strict=True))
+                array[dofs] = (np.sqrt(field.eigenvalues) * field.variable.value) @ modes
 
         saved = [storage.copy() for storage, _ in self._storage]
         try:
@@ -83,6 +90,10 @@ class Binding:
         finally:
             for (storage, _), value in zip(self._storage, saved, strict=True):
                 storage[...] = value
+
+
+def _replaced(form: Any, mapping: dict[Any, Any]) -> Any:
+    return ufl.replace(form, mapping) if mapping and form is not None else form
 
 
 def _warn_of_unused(mesh: Any, used: list[int]) -> None:

@@ -1,31 +1,26 @@
 """Random fields: truncated Karhunen-Loève expansions that go into UFL forms."""
 
 import numbers
-import weakref
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import basix
 import numpy as np
 import scipy.stats
 import ufl
-from dolfinx import fem, la
-from threadpoolctl import ThreadpoolController
+from dolfinx import fem
 
 from ..errors import InputError, warn, whole_number
 from ..online.samples import check_distribution
+from ..online.threads import serial_blas
 from ..parallel import together
 from .karhunen_loeve import MOST_TERMS, expand
 from .nodes import nodes_of
+from .shelves import owned_cells, shelf_for
 from .variables import RandomVariable
 
 _LEAST_RESOLVED = 0.7
 _STANDARD_NORMAL = scipy.stats.norm()
-_thread_pools = cache(ThreadpoolController)  # finding them takes as long as a small field
-
-#: An indicator on each mesh, by the mesh's id, for later fields to copy.
-_indicators: "weakref.WeakValueDictionary[int, fem.Function]" = weakref.WeakValueDictionary()
 
 
 class RandomField:
@@ -48,10 +43,9 @@ class RandomField:
 
     Attributes:
         expression: The field, as a UFL expression.
-        fluctuation: The sum alone, not cut off at the edge of ``cells``.
         variable: The ``RandomVariable`` ξ, of shape ``(terms,)``.
         eigenvalues: The λ_i, descending.
-        modes: The φ_i: Functions in ``space``, orthonormal in L2 over the cells.
+        modes: The φ_i: Functions in ``space``, orthonormal in L2 over the cells. Made on access.
         energy: The share that the terms keep of the variance of the field interpolated in W.
         resolved: The share of the covariance's variance that interpolation in W keeps.
         error: An estimate of the largest relative residual of an eigenpair.
@@ -79,15 +73,12 @@ class RandomField:
             listed = None if cells is None else _checked_cells(cells, mesh)
         chosen = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
         if listed is not None:
-            indicator = _indicator(mesh, listed)
-            dofs = indicator.function_space.dofmap.list[: len(chosen), 0]
-            chosen = np.flatnonzero(indicator.x.array[dofs])
+            chosen = owned_cells(mesh, listed)
         if not any(mesh.comm.allgather(len(chosen))):
             raise InputError("cells is empty. Check the tag or group that it was taken from.")
 
         blank = fem.Function(W)
-        # On these many small products, NumPy's and SciPy's BLAS threads only hold each other up.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with serial_blas():
             nodes = nodes_of(blank, chosen)
             expansion = expand(nodes, covariance, terms, energy)
         if expansion.resolved < _LEAST_RESOLVED:
@@ -104,47 +95,34 @@ class RandomField:
         self.error = expansion.error
         self.variable = RandomVariable(mesh, distribution, shape=self.eigenvalues.shape, name=name)
         self.variable.field = self
-        blank.x.array[:] = 0
-        self.modes: list[fem.Function] = []
-        for index, values in enumerate(expansion.modes.T):
-            mode = blank.copy()  # copies share MPI communicators, of which there are few
-            mode.name = f"{name or 'field'}_mode_{index}"
-            mode.x.array[nodes.dofs] = values
-            mode.x.scatter_forward()
-            self.modes.append(mode)
+        #: Where the modes are kept. They are this field's on ``dofs`` only.
+        self.shelf, self.dofs = shelf_for(blank, nodes.dofs), np.sort(nodes.dofs)
+        self.stored = self.shelf.put(nodes.dofs, expansion.modes)
         scales = np.sqrt(self.eigenvalues).tolist()
-        summands = [scales[i] * self.variable[i] * mode for i, mode in enumerate(self.modes)]
-        self.fluctuation = ufl.variable(_balanced_sum(summands))
-        local = self.fluctuation if listed is None else indicator * self.fluctuation
-        self.expression = mean + local
+        summands = [scales[i] * self.variable[i] * mode for i, mode in enumerate(self.stored)]
+        self.stored_sum = ufl.variable(_balanced_sum(summands))
+        self.expression = (
+            mean + (1 if listed is None else self.shelf.indicator(chosen)) * self.stored_sum
+        )
+
+    @property
+    def modes(self) -> list[fem.Function]:
+        modes = [function.copy() for function in self.stored]
+        for index, (mode, function) in enumerate(zip(modes, self.stored, strict=True)):
+            mode.name = f"{self.variable.name or 'field'}_mode_{index}"
+            mode.x.array[:] = 0
+            mode.x.array[self.dofs] = function.x.array[self.dofs]
+        return modes
 
     def __repr__(self) -> str:
         name = f" {self.variable.name!r}" if self.variable.name else ""
-        return f"<RandomField{name}: {len(self.modes)} terms, {self.energy:.2%} of the variance>"
+        return f"<RandomField{name}: {len(self.stored)} terms, {self.energy:.2%} of the variance>"
 
 
 def _balanced_sum(summands: Sequence[Any]) -> Any:
     """A sum of logarithmic depth, since UFL recurses over it."""
     half = len(summands) // 2
     return _balanced_sum(summands[:half]) + _balanced_sum(summands[half:]) if half else summands[0]
-
-
-def _indicator(mesh: Any, cells: np.ndarray) -> fem.Function:
-    """The DG0 Function that is 1 on the cells that any rank lists, and 0 elsewhere."""
-    earlier: Any = _indicators.get(id(mesh))
-    # Garbage collection may have taken it on some ranks only.
-    if all(mesh.comm.allgather(earlier is not None)):
-        indicator = earlier.copy()
-    else:
-        indicator = _indicators[id(mesh)] = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    indicator.name = "indicator"
-    values = indicator.x.array
-    values[:] = 0
-    values[indicator.function_space.dofmap.list[cells, 0]] = 1
-    indicator.x.scatter_reverse(la.InsertMode.add)
-    np.minimum(values, 1, out=values)
-    indicator.x.scatter_forward()
-    return indicator
 
 
 def _check_space(W: Any) -> None:

@@ -10,7 +10,7 @@ from ..parallel import Comm, Route, together
 
 @dataclass(frozen=True)
 class Block:
-    """Rows of one piece's modes: ``modes[i, j]`` is at global dof ``dofs[i]``, for ``columns[j]``."""
+    """Rows of one piece's modes, at the global ``dofs``, for the coefficients in ``columns``."""
 
     piece: int
     dofs: np.ndarray

@@ -62,7 +62,7 @@ class Evaluator:
 
     def _run(self, batch: np.ndarray, targets: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
         job, plan = self._job(np.array(targets, np.int64))
-        batch = np.require(batch, np.float64, "CW")
+        batch = np.require(batch, np.float64, ["C", "W"])
         values = np.empty((len(batch), len(targets)))
         gradients = np.empty((len(batch), len(targets), width))
         doubtful = np.zeros(len(batch), bool)

@@ -91,8 +91,8 @@ class ReducedModel:
 
     def _failure(self, batch: np.ndarray, failed: np.ndarray, cause: str) -> InputError:
         return InputError(
-            f"The surrogate has no answer for {len(failed)} of {len(batch)} samples, where {cause}. "
-            f"The first is sample {failed[0]}: {self.inputs.describe(batch[failed[0]])}. "
+            f"The surrogate has no answer for {len(failed)} of {len(batch)} samples, where "
+            f"{cause}. The first is sample {failed[0]}: {self.inputs.describe(batch[failed[0]])}. "
             "Leave out inputs that make a coefficient zero or undefined."
         )
 

@@ -41,12 +41,14 @@ def in_parts(task: Callable[[slice], None], count: int, most: int) -> None:
 
 
 @cache
-def _pools() -> Any:
+def _blas() -> tuple[Any, int]:
+    """A handle on the BLAS libraries that are loaded, and the threads that they started with."""
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:  # a saved surrogate needs only NumPy, SciPy and Numba
-        return None
-    return ThreadpoolController().select(user_api="blas")
+        return None, 1
+    pools = ThreadpoolController().select(user_api="blas")
+    return pools, max((pool["num_threads"] for pool in pools.info()), default=1)
 
 
 def serial_blas() -> AbstractContextManager[Any]:
@@ -55,4 +57,11 @@ def serial_blas() -> AbstractContextManager[Any]:
     On many small products the idle threads of NumPy's and SciPy's two pools only hold each
     other up, and under MPI they would take other ranks' cores.
     """
-    return _pools().limit(limits=1) if _pools() else nullcontext()
+    pools, _ = _blas()
+    return pools.limit(limits=1) if pools else nullcontext()
+
+
+def threaded_blas() -> AbstractContextManager[Any]:
+    """Give BLAS this rank's share of the cores, for a large factorisation."""
+    pools, usual = _blas()
+    return pools.limit(limits=min(usual, available())) if pools else nullcontext()

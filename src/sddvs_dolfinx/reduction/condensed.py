@@ -1,4 +1,4 @@
-"""The condensed method: modes for each face and interior, and a Galerkin solve for their factors."""
+"""The condensed method: modes for each face and interior, with Galerkin coefficients."""
 
 from dataclasses import replace
 

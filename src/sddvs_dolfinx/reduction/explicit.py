@@ -174,7 +174,7 @@ class _Pass:
     ) -> Modes:
         """Algorithm 1 on S(ξ) u_Γ = F(ξ), on rank 0."""
         patches, size = self._problem.layout.patches, len(self._problem.layout.interface)
-        letters = [(0, (s, patches[s].trace, *(c.terms for c in two))) for s, two in local.items()]
+        letters = [(0, (s, patches[s].trace, S.terms, F.terms)) for s, (S, F) in local.items()]
         received = posted(self._comm, letters)
         factors, load_factors = (np.unique(np.concatenate(n)) for n in (schur_nodes, load_nodes))
         self._evaluator = Evaluator(self._graph.program())

@@ -66,7 +66,10 @@ def affine_load(
     terms: int | None,
     tol: float,
 ) -> Condensation:
-    """Algorithm 3: F_i ≈ Σ_l q_l f_Γ^l - Σ_k Σ_j p_j γ_k A_ΓI^j y_k, where Σ_k γ_k y_k ≈ A_II⁻¹ f_I."""
+    """Algorithm 3: F_i ≈ Σ_l q_l f_Γ^l - Σ_k Σ_j p_j γ_k A_ΓI^j y_k.
+
+    Σ_k γ_k y_k separates A_II⁻¹ f_I.
+    """
     return _condense(subdomain, factors, subdomain.loads, load_factors, terms, tol)
 
 

@@ -45,11 +45,9 @@ def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
         )
         factors = evaluator.values(tried, subdomain.factors)[0]
         diagonals = subdomain.matrix.diagonals()[:, subdomain.inner]
-        diagonals = diagonals[:, :: 1 + diagonals.shape[1] // 100]
+        diagonals = diagonals[:, :: 1 + diagonals.shape[1] // min(100, 10 * len(diagonals) + 1)]
         usual = factors[0] @ diagonals
-        is_clear = np.abs(usual) > 1e-6 * np.abs(diagonals).max(initial=0) * np.abs(factors[0]).max(
-            initial=0
-        )
+        is_clear = np.abs(usual) > 1e-6 * np.abs(usual).max(initial=0)
         flipped = (factors @ (diagonals * np.sign(usual))[:, is_clear] < 0).any(axis=1)
         if flipped.any():
             findings[s] = subdomain.tag, inputs.describe(tried[flipped.argmax()], columns)

@@ -233,6 +233,6 @@ class Training:
             )
         return (
             f"tol = {self.tol:g} was not reached in {self.full_solves} full solves. The best model "
-            f"has a measured error of {verdict.error:.1e}, and can be trusted to {verdict.bound:.1e}. "
-            f"{advice} The model is this error's .model."
+            f"has a measured error of {verdict.error:.1e}, and can be trusted to "
+            f"{verdict.bound:.1e}. {advice} The model is this error's .model."
         )

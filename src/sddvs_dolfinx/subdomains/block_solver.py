@@ -39,7 +39,7 @@ def solve_together(
     for _ in range(most_steps):
         if not len(active):
             return x
-        images = np.array([operators[i](directions[i]) for i in active])
+        images = np.array([operators[i](directions[i]) for i in active.tolist()])
         curvatures = dots(directions[active], images)
         if not (curvatures > 0).all():
             return None

@@ -18,6 +18,7 @@ from ..internals import compiling
 from .affine import AffineProblem
 from .assembly import assemble
 from .full_solver import FullSolver
+from .full_system import FullSystem
 from .layout import Layout
 from .partition import partition
 
@@ -46,7 +47,7 @@ class Discretisation:
         self.binding = Binding(V.mesh, uses, plain)
 
         def analysed(form: Any, name: str) -> tuple[Any, list[Any]]:
-            form = None if form is None else self.binding.with_realisations(form)
+            form = self.binding.with_realisations(form)
             integrals = integrals_of(form, V.mesh, name)
             return (form if integrals else None), integrals
 
@@ -69,10 +70,11 @@ class Discretisation:
     def _compiled(self) -> tuple[fem.Form, fem.Form | None]:
         try:
             with deep_recursion(), compiling():
-                return fem.form(self._a), None if self._L is None else fem.form(self._L)
+                a, L = (self.binding.with_shared_realisations(f) for f in (self._a, self._L))
+                return fem.form(a), fem.form(L)
         except (RuntimeError, ValueError, TypeError, NotImplementedError) as error:
             raise InputError(
-                f"DOLFINx cannot compile a or L: {error} Make them run in a plain LinearProblem first."
+                f"DOLFINx cannot compile a or L: {error} Try them in a plain LinearProblem."
             ) from error
 
     @cached_property
@@ -84,7 +86,8 @@ class Discretisation:
         return Layout(self.V, self.partition, integrals, self._boundary.dofs)
 
     def full_solver(self) -> FullSolver:
-        return FullSolver(self.V, *self._compiled, self._boundary, self.binding, self._options)
+        system = FullSystem(self.V, *self._compiled, self._boundary, self.binding)
+        return FullSolver(system, self._options)
 
     @deep_recursion()
     def affine(self, accuracy: float, seed: int) -> AffineProblem:

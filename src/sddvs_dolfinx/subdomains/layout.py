@@ -156,7 +156,8 @@ def _faces(shares: list[dict[Any, list[int]]]) -> tuple[list[Face], np.ndarray]:
     for share in shares:
         for key, dofs in share.items():
             groups.setdefault(key, []).extend(dofs)
-    faces, interface = [], []
+    faces: list[Face] = []
+    interface: list[int] = []
     for (subdomains, subspace), dofs in sorted(groups.items()):
         faces.append(Face(subdomains, subspace, slice(len(interface), len(interface) + len(dofs))))
         interface += sorted(dofs)

@@ -1,0 +1,31 @@
+"""Imports run one way, and DOLFINx's private parts are used in one module."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import sddvs_dolfinx
+
+PACKAGE = Path(sddvs_dolfinx.__file__).parent
+MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.name != "__init__.py"]
+
+#: A layer may import only from those after it.
+LAYERS = """problem surrogate io analysis reduction subdomains forms inputs online
+    report internals environment parallel errors"""
+
+
+@pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(PACKAGE)))
+def test_module(path):
+    parts, layers, source = path.relative_to(PACKAGE).parts, LAYERS.split(), path.read_text("utf-8")
+    layer = Path(parts[0]).stem
+    for node in ast.walk(ast.parse(source)):
+        assert not isinstance(node, ast.Assert)
+        if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+            assert layers.index((node.module or node.names[0].name).split(".")[0]) > layers.index(
+                layer
+            )
+        if layer == "online" and isinstance(node, ast.Import | ast.ImportFrom):
+            imported = getattr(node, "module", None) or node.names[0].name
+            assert imported.split(".")[0] not in ("dolfinx", "ufl", "basix", "mpi4py", "petsc4py")
+    assert layer == "internals" or "_cpp_object" not in source

@@ -1,0 +1,44 @@
+"""Every demo runs at a small size, from another folder, and prints the right numbers."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+DEMOS = Path(__file__).parents[1] / "demos"
+
+
+def cookies(names, printed):
+    mean, point = map(float, re.findall(r": +(0\.\d+)", printed))
+    np.testing.assert_allclose([mean, point], [0.0642024, 0.0572558], rtol=1e-3)
+
+
+def inversion(names, printed):
+    assert (np.abs(names["fit"].x - names["truth"]) < 3 * names["errors"]).all()
+    np.testing.assert_allclose(names["fit"].x, names["truth"], rtol=0.03)
+
+
+def three_layers(names, printed):
+    assert "2.40e-13" in printed and "VS, 12 terms" in printed
+    assert names["split"][10][0].interface_mean < 1e-11
+
+
+def rod(names, printed):
+    assert "m_S = 12 " in printed and "m_F = 11 " in printed
+
+
+@pytest.mark.parametrize("demo", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)
+def test_demo(demo, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(demo), "--quick"])
+    names = runpy.run_path(str(demo), run_name="__main__")
+    plt.close("all")
+    assert any((tmp_path / "results").glob(f"{demo.stem}*"))
+    if check := globals().get(demo.stem):
+        check(names, capsys.readouterr().out)
+    elif "model" in names:
+        assert names["model"].validate(5).mean <= names["model"].report.tol
