@@ -16,6 +16,8 @@ from support import Square, uniform
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.analysis import statistics
+from sddvs_dolfinx.forms import terms
+from sddvs_dolfinx.forms.interpolation import interpolate
 
 both_methods = pytest.mark.parametrize("method", ["condensed", "explicit"])
 POINTS = np.array([[0.3, 0.4], [0.5, 0.5], [0.0, 0.7], [1.0, 1.0]])
@@ -238,3 +240,12 @@ def test_series_for_paraview(lognormal_rod, tmp_path):
     steps = [Path(path).read_text().count("<DataSet") for path in written]
     assert steps == [3, model.coefficients([1, 1]).shape[1]]
     assert b'Name="subdomain"' in next((tmp_path / "u_files").glob("*.vtu")).read_bytes()
+
+
+def test_an_output_that_was_split_wrongly_does_not_pass(monkeypatch):
+    s = Square()
+    k = s.uniform(1, 2)
+    case = s.case(k * flux(s.u, s.v) * s.dx, q=ufl.exp(k * s.x[0]) * s.v * s.dx)
+    monkeypatch.setattr(terms, "interpolate", lambda draw, _, floor: interpolate(draw, 0.1, floor))
+    with pytest.raises(sddvs.ConvergenceError, match="Output 'q'"):
+        case.problem().train()

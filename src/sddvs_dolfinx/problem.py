@@ -11,19 +11,15 @@ from dolfinx import fem
 
 from .errors import ConvergenceError, InputError, whole_number
 from .io.functions import Functions, as_function
-from .online.estimate import relative
 from .online.threads import serial_blas
-from .reduction.candidate import Candidate
 from .reduction.condensed import train_condensed
 from .reduction.explicit import refuse_if_too_large, schur_complement, train_explicit
 from .reduction.training import Training
-from .report import Stopwatch, Terms, Validation, progress_bar
+from .reduction.validation import output_fault, validate
+from .report import Stopwatch, Terms, progress_bar
 from .subdomains.discretisation import Discretisation
-from .subdomains.full_solver import FullSolver
+from .subdomains.full_solver import FULL_ACCURACY, FullSolver
 from .surrogate import Surrogate
-
-#: What an iterative solver is driven to outside training.
-_FULL_ACCURACY = 1e-12
 
 
 class RandomProblem:
@@ -68,7 +64,7 @@ class RandomProblem:
         solver, blank = self._kept
         try:
             with serial_blas():
-                values = [solver.solve(sample, _FULL_ACCURACY) for sample in batch]
+                values = [solver.solve(sample, FULL_ACCURACY) for sample in batch]
         except BaseException:
             self._release_solver()  # it may be half assembled
             raise
@@ -110,7 +106,7 @@ class RandomProblem:
             raise InputError("The arguments of train differ between MPI ranks. Give each the same.")
         self._release_solver()  # its factors would double the memory
         stopwatch, discrete = Stopwatch(), self._discrete
-        assemble = stopwatch("assembly")(partial(discrete.affine, seed=seed))
+        assemble = stopwatch("assembly")(partial(discrete.affine, seed=seed, tol=tol))
 
         with serial_blas(), progress_bar(self._comm, progress, "training", "solves") as bar:
             affine = assemble(tol)
@@ -129,9 +125,13 @@ class RandomProblem:
             discrete.V, candidate.basis, discrete.partition.cell_tags(discrete.V.mesh)
         )
         report = training.report(method, verdict)
-        model = Surrogate(candidate.model, report, functions, partial(self._validate, candidate))
+        model = Surrogate(
+            candidate.model, report, functions, partial(validate, discrete, candidate)
+        )
         if terms is None and not verdict.bound <= tol:
             raise ConvergenceError(training.explain_failure(method, verdict), model)
+        if fault := output_fault(discrete, verdict, tol):
+            raise ConvergenceError(fault, model)
         return model
 
     def schur_complement(
@@ -143,28 +143,8 @@ class RandomProblem:
         """
         batch = self._inputs.read_together(xi, self._comm)
         training = self.sample(whole_number(samples, "samples"), seed)
-        affine = self._discrete.affine(_FULL_ACCURACY, seed)
+        affine = self._discrete.affine(FULL_ACCURACY, seed)
         return schur_complement(affine, tag, batch, training, Terms(schur=terms))
-
-    def _validate(
-        self, candidate: Candidate, samples: np.ndarray, progress: bool | None
-    ) -> Validation:
-        model, basis, layout = candidate.model, candidate.basis, self._discrete.layout
-        on_interface = basis.indicator(range(model.face_count or len(model.pieces)))
-        errors = []
-        bar = progress_bar(self._comm, progress, "validating", "solves", len(samples))
-        with bar, serial_blas(), closing(self._discrete.full_solver()) as solver:
-            for sample in self._inputs.read_together(samples, self._comm):
-                exact = solver.solve(sample, _FULL_ACCURACY)
-                miss = basis.expand(model.values(sample[None], model.coefficient_nodes)[0]) - exact
-                errors.append(
-                    [
-                        relative(layout.norms(w * miss), layout.norms(w * exact))
-                        for w in (1, on_interface)
-                    ]
-                )
-                bar.update()
-        return Validation(samples, *np.transpose(errors))
 
 
 def _check_request(tol: Any, method: Any, terms: Any) -> None:

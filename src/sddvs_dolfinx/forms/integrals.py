@@ -16,7 +16,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..errors import InputError
-from ..internals import same_mesh
+from ..internals import compiling, same_mesh
 from ..parallel import together, total
 
 #: UFL's own passes overflow the stack a little beyond this.
@@ -155,6 +155,16 @@ def tags_of(form: ufl.Form, kind: str, name: str) -> Any:
             "not allow. Put all their tags into one MeshTags."
         )
     return next(iter(distinct.values()), None)
+
+
+def compiled(form: ufl.Form, name: str) -> fem.Form:
+    try:
+        with deep_recursion(), compiling():
+            return fem.form(form)
+    except (RuntimeError, ValueError, TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"DOLFINx cannot compile {name}: {error} Try it with fem.form first."
+        ) from error
 
 
 def integrals_of(form: ufl.Form | None, mesh: Any, name: str) -> list[Integral]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import basix
@@ -50,6 +51,14 @@ class Term:
         return [(node, scale * array) for (scale, node), array in pairs if array.any()]
 
 
+class Role(Enum):
+    """What an expression is part of."""
+
+    OPERATOR = auto()
+    LOAD = auto()
+    OUTPUT = auto()
+
+
 @dataclass(frozen=True)
 class Source:
     """An expression to split, and where it is used.
@@ -61,7 +70,7 @@ class Source:
     expression: Any
     shares: dict[int, np.ndarray]
     points: Callable[[], np.ndarray]
-    is_operator: bool = False
+    role: Role = Role.LOAD
 
 
 def quadrature_points(integral: Integral, mesh: Any) -> np.ndarray:
@@ -83,18 +92,23 @@ def quadrature_points(integral: Integral, mesh: Any) -> np.ndarray:
 class Separator:
     """Makes the terms of one problem, and collects their factors in ``graph``.
 
-    A coefficient that mixes position and chance is interpolated to ``accuracy`` on each
-    subdomain, by the rank ``owners[subdomain]``.
+    A coefficient that mixes position and chance is interpolated to ``accuracies[role]`` on
+    each subdomain, by the rank ``owners[subdomain]``.
     """
 
     def __init__(
-        self, mesh: Any, binding: Binding, owners: np.ndarray, accuracy: float, seed: int
+        self,
+        mesh: Any,
+        binding: Binding,
+        owners: np.ndarray,
+        accuracies: dict[Role, float],
+        seed: int,
     ) -> None:
         self._mesh, self.binding, self._owners = mesh, binding, owners
-        self._accuracy, self._seed = accuracy, seed
+        self._accuracies, self._seed = accuracies, seed
         self.graph = Graph(binding.inputs.width)
         self._split = Splitter(mesh, binding, self.graph)
-        #: For each interpolant, a node that measures its relative error at a sample.
+        #: For each interpolant in the equations, a node that measures its relative error at a sample.
         self.defects: list[int] = []
 
     def terms(self, sources: Sequence[Source]) -> list[dict[int, list[Term]]]:
@@ -141,17 +155,18 @@ class Separator:
         for (job, _), size in united(comm, sizes).items():
             largest[job] = max(largest[job], size.mean())
         # A load counts against its size in the whole domain. A small conductivity still matters.
-        floors = largest * [1e-3 if source.is_operator else 1 for source, _ in jobs]
+        floors = largest * [1e-3 if source.role is Role.OPERATOR else 1 for source, _ in jobs]
         with together(comm):
             results = {
-                (job, subdomain): self._interpolate(jobs[job][1], leaves, floors[job])
+                (job, subdomain): self._interpolate(*jobs[job], leaves, floors[job])
                 for job, (_, owned) in enumerate(studied)
                 for subdomain, leaves in owned.items()
             }
         expansions: list[dict[int, tuple[list[Factor], Interpolant]]] = [{} for _ in jobs]
         for (job, subdomain), (interpolant, arrays) in united(comm, results).items():
             leaves = dict(zip(studied[job][0], arrays, strict=True))
-            values = self._factors(jobs[job][1], leaves, interpolant, floors[job])
+            values, defect = self._factors(jobs[job][1], leaves, interpolant, floors[job])
+            self.defects += [] if jobs[job][0].role is Role.OUTPUT else [defect]
             expansions[job][subdomain] = values, interpolant
         return expansions
 
@@ -215,7 +230,7 @@ class Separator:
         return values
 
     def _interpolate(
-        self, mixed: Any, leaves: _Leaves, floor: float
+        self, source: Source, mixed: Any, leaves: _Leaves, floor: float
     ) -> tuple[Interpolant, list[np.ndarray]]:
         """The interpolant, and the leaves at its points and then its checks."""
         generator = np.random.default_rng([self._seed, 3])
@@ -224,11 +239,12 @@ class Separator:
             samples = self.binding.inputs.draw(count, generator)
             return samples, self._values(mixed, leaves, samples)
 
-        interpolant = interpolate(draw, self._accuracy, floor)
+        accuracy = self._accuracies[source.role]
+        interpolant = interpolate(draw, accuracy, floor)
         if interpolant is None:
             raise InputError(
                 f"The coefficient {str(mixed)[:200]} mixes position and chance, and needs over "
-                f"{MAX_RANK} terms on one subdomain for an accuracy of {self._accuracy:.1e}. Raise "
+                f"{MAX_RANK} terms on one subdomain for an accuracy of {accuracy:.1e}. Raise "
                 "tol, use more subdomains or fewer modes, or smooth a jump that moves."
             )
         points = np.concatenate([interpolant.points, interpolant.checks])
@@ -236,8 +252,8 @@ class Separator:
 
     def _factors(
         self, mixed: Any, leaves: _Leaves, interpolant: Interpolant, floor: float
-    ) -> list[Factor]:
-        """The coefficient at the interpolant's points. Its defect goes to ``defects``."""
+    ) -> tuple[list[Factor], int]:
+        """The coefficient at the interpolant's points, and the node of its defect."""
         graph, rank = self.graph, len(interpolant.points)
 
         def at(point: int) -> Factor:
@@ -252,5 +268,4 @@ class Separator:
         least = graph.number(max(len(misses) * floor**2, np.finfo(float).tiny))
         size = graph.apply(Op.MAX, Factor(1.0, graph.dot(nodes[rank:], nodes[rank:])), least)
         ratio = graph.apply(Op.DIVIDE, Factor(1.0, graph.dot(misses, misses)), size)
-        self.defects.append(graph.unscaled(graph.apply(Op.SQRT, ratio)))
-        return values[:rank]
+        return values[:rank], graph.unscaled(graph.apply(Op.SQRT, ratio))

@@ -19,6 +19,7 @@ from .sketching import Sketcher, draw_probes
 #: New random samples that a model must pass on. The two worst-looking of many are added.
 _RANDOM_CHECKS = 6
 _FIRST_SOLVES = 6
+_LEAST_FORECAST = 128
 
 #: The share of ``tol`` that may go to separating coefficients numerically.
 _SEPARATION_SHARE = 0.15
@@ -156,7 +157,7 @@ class Training:
             with together(self.comm):
                 work = model.evaluator.work + sum(4 * s.operator.size for s in model.sketches)
             affordable = (3e8 + 1e4 * self.problem.layout.size) / work
-            samples = self.draw(count or int(np.clip(affordable, 128, 4096)))
+            samples = self.draw(count or int(np.clip(affordable, _LEAST_FORECAST, 4096)))
             return Forecast(samples, self._indicators(candidate, samples))
 
     def _indicators(self, candidate: Candidate, samples: np.ndarray) -> np.ndarray:
@@ -195,7 +196,8 @@ class Training:
         A handful of solves says little of a heavy tail, so they also calibrate the estimate,
         whose mean over many samples must pass as well.
         """
-        forecast = forecast or self.forecast(candidate)
+        if forecast is None or len(forecast.samples) < _LEAST_FORECAST:
+            forecast = self.forecast(candidate)
         samples = np.vstack([self.draw(_RANDOM_CHECKS), forecast.worst(2)])
         snapshots, errors = self.examine(candidate, forecast, samples, _RANDOM_CHECKS)
         random = np.minimum(errors[:_RANDOM_CHECKS], 1e6)

@@ -15,7 +15,7 @@ from ..forms.boundary import Boundary
 from ..forms.integrals import Integral, cells_of
 from ..forms.kernels import Kernels
 from ..forms.probes import Probes, dofs_of_cells
-from ..forms.terms import Separator, Source, quadrature_points
+from ..forms.terms import Role, Separator, Source, quadrature_points
 from ..online.program import ONE
 from ..parallel import posted, together, united
 from .affine import AffineMatrix, AffineProblem, Readout, Subdomain
@@ -134,7 +134,7 @@ def _shares(
             integral.integrand,
             layout.partition.shares(integral.entities, layout.comm),
             partial(quadrature_points, integral, V.mesh),
-            slot == _MATRIX,
+            {_MATRIX: Role.OPERATOR, _LOAD: Role.LOAD}.get(slot, Role.OUTPUT),
         )
         for slot, integral in integrals
     ]

@@ -5,21 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from ..errors import InputError
 from ..forms.boundary import Boundary, RandomDirichletBC, checked_conditions
-from ..forms.integrals import checked, deep_recursion, integrals_of, space_of
-from ..forms.probes import locate
-from ..forms.terms import Separator
+from ..forms.integrals import checked, compiled, deep_recursion, integrals_of, space_of
+from ..forms.terms import Role, Separator
 from ..inputs.binding import Binding
-from ..internals import compiling
 from .affine import AffineProblem
 from .assembly import assemble
 from .full_solver import FullSolver
 from .full_system import FullSystem
 from .layout import Layout
+from .outputs import Outputs, output_forms
 from .partition import partition
 
 
@@ -36,53 +34,29 @@ class Discretisation:
             raise InputError("The mesh is in single precision. Create it with dtype=np.float64.")
         bcs, outputs = checked_conditions(bcs, V), _mapping(outputs, "outputs")
         self._options = _mapping(petsc_options, "petsc_options")
-        functionals = {
-            name: checked(output, 1, V, f"Output {name!r}")
-            for name, output in outputs.items()
-            if isinstance(output, ufl.BaseForm | ufl.core.expr.Expr | fem.Form)
-        }
+        functionals = output_forms(V, outputs)
         data = [bc.expression for bc in bcs if isinstance(bc, RandomDirichletBC)]
         plain = [bc for bc in bcs if not isinstance(bc, RandomDirichletBC)]
         uses = [use for use in (a, L, *functionals.values(), *data) if use is not None]
         self.binding = Binding(V.mesh, uses, plain)
 
-        def analysed(form: Any, name: str) -> tuple[Any, list[Any]]:
-            form = self.binding.with_realisations(form)
-            integrals = integrals_of(form, V.mesh, name)
-            return (form if integrals else None), integrals
-
-        (self._a, self._a_integrals), (self._L, self._L_integrals) = (
-            analysed(a, "a"),
-            analysed(L, "L"),
-        )
-        if self._a is None:
+        self._a, self._L = map(self.binding.with_realisations, (a, L))
+        self._a_integrals = integrals_of(self._a, V.mesh, "a")
+        self._L_integrals = integrals_of(self._L, V.mesh, "L")
+        if not self._a_integrals:
             raise InputError("a is zero, so the problem is singular. Check its terms.")
-        self._outputs: dict[str, Any] = {
-            name: analysed(functionals[name], f"Output {name!r}")[1]
-            if name in functionals
-            else locate(V, output, name)
-            for name, output in outputs.items()
-        }
+        self.outputs = Outputs(V, outputs, functionals, self.binding)
         self.partition = partition(V, subdomains, a, L)
         self._boundary = Boundary(V, bcs, self.binding)
 
     @cached_property
     def _compiled(self) -> tuple[fem.Form, fem.Form | None]:
-        try:
-            with deep_recursion(), compiling():
-                a, L = (self.binding.with_shared_realisations(f) for f in (self._a, self._L))
-                return fem.form(a), fem.form(L)
-        except (RuntimeError, ValueError, TypeError, NotImplementedError) as error:
-            raise InputError(
-                f"DOLFINx cannot compile a or L: {error} Try them in a plain LinearProblem."
-            ) from error
+        a, L = map(self.binding.with_shared_realisations, (self._a, self._L))
+        return compiled(a, "a"), compiled(L, "L") if self._L_integrals else None
 
     @cached_property
     def layout(self) -> Layout:
-        functionals = [
-            i for output in self._outputs.values() if isinstance(output, list) for i in output
-        ]
-        integrals = self._a_integrals + self._L_integrals + functionals
+        integrals = self._a_integrals + self._L_integrals + self.outputs.integrals
         return Layout(self.V, self.partition, integrals, self._boundary.dofs)
 
     def full_solver(self) -> FullSolver:
@@ -90,10 +64,15 @@ class Discretisation:
         return FullSolver(system, self._options)
 
     @deep_recursion()
-    def affine(self, accuracy: float, seed: int) -> AffineProblem:
-        """Split and assemble, with the present values of the ordinary Constants and Functions."""
-        separator = Separator(self.V.mesh, self.binding, self.partition.owners, accuracy, seed)
-        integrals = self._a_integrals, self._L_integrals, self._outputs
+    def affine(self, accuracy: float, seed: int, tol: float = 0) -> AffineProblem:
+        """Split and assemble, with the present values of the ordinary Constants and Functions.
+
+        Coefficients that do not split are separated to ``accuracy``; those of outputs, which no
+        solve magnifies, to a tenth of ``tol``.
+        """
+        accuracies = dict.fromkeys(Role, accuracy) | {Role.OUTPUT: max(tol / 10, 1e-13)}
+        separator = Separator(self.V.mesh, self.binding, self.partition.owners, accuracies, seed)
+        integrals = self._a_integrals, self._L_integrals, self.outputs.parts
         return assemble(
             self.V, self._compiled[0], *integrals, self._boundary, separator, self.layout
         )

@@ -14,6 +14,9 @@ from .block_solver import solve_together
 from .full_system import FullSystem
 from .local_solver import SMALL_MATRIX, give_more_room, order_by_minimum_fill, solve_block
 
+#: What an iterative solver is driven to outside training.
+FULL_ACCURACY = 1e-12
+
 _PREFIX = "sddvs_full_"
 
 #: A matrix scaled to entries of size one is singular if it shrinks a vector by this factor.
