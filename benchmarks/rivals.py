@@ -48,7 +48,9 @@ class Global:
     """A case as global matrices and vectors on the free dofs, one for each distinct factor."""
 
     def __init__(self, case):
-        affine = Discretisation(case.a, case.L, case.bcs, case.tags, None, None).affine(1e-12, 0)
+        affine = Discretisation(case.a, case.L, case.bcs, case.tags, None, None).affine(
+            0, 1e-12, 1e-12
+        )
         layout, matrices, loads = affine.layout, {}, {}
         free = np.setdiff1d(np.arange(layout.size), layout.fixed)
         for d in affine.subdomains.values():

@@ -86,4 +86,6 @@ def splitting():
     x, (v, u) = ufl.SpatialCoordinate(case.V.mesh)[0], case.a.arguments()
     k = 1 + sum(y[i] * ufl.cos((i + 2.5) * x) / (i + 2) ** 2 for i in range(100))
     a = case.a + k * problems.flux(u, v) * ufl.dx(degree=2)
-    return fastest(lambda: Discretisation(a, case.L, case.bcs, None, None, None).affine(TOL, 0))[0]
+    return fastest(
+        lambda: Discretisation(a, case.L, case.bcs, None, None, None).affine(0, TOL, TOL)
+    )[0]

@@ -247,5 +247,51 @@ def test_an_output_that_was_split_wrongly_does_not_pass(monkeypatch):
     k = s.uniform(1, 2)
     case = s.case(k * flux(s.u, s.v) * s.dx, q=ufl.exp(k * s.x[0]) * s.v * s.dx)
     monkeypatch.setattr(terms, "interpolate", lambda draw, _, floor: interpolate(draw, 0.1, floor))
-    with pytest.raises(sddvs.ConvergenceError, match="Output 'q'"):
+    with pytest.raises(sddvs.ConvergenceError, match="output 'q'"):
         case.problem().train()
+
+
+def patch_at(s):
+    return (s.x[0] - 0.7) ** 2 + (s.x[1] - 0.3) ** 2 < 0.008**2
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        lambda s, c: ufl.conditional(patch_at(s), ufl.exp(c * s.x[0]), 0),
+        lambda s, c: ufl.exp(-10 * c * s.x[0]) * ufl.conditional(s.x[0] > 0.75, 1, 0),
+    ],
+)
+def test_a_flux_on_a_small_patch_of_a_solution_with_an_offset(weight):
+    s = Square(n=128)
+    c = s.uniform(1, 2)
+    bcs, flow = [fem.dirichletbc(300.0, s.dofs(s.left), s.V)], weight(s, c) * s.v.dx(0) * s.dx
+    case = s.case(c * flux(s.u, s.v) * s.dx, bcs=bcs, q=flow)
+    found = case.problem(subdomains=1).train(1e-4).outputs([1.7])["q"][0]
+    exact = fem.assemble_scalar(fem.form(ufl.action(flow, case.plain_solver()([1.7]))))
+    assert found == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_small_spread_in_an_output_that_is_separated():
+    s = Square()
+    c = s.uniform(1 - 1e-7, 1 + 1e-7)
+    case = s.case(s.u * s.v * s.dx, bcs=[], q=ufl.sin(9 * c * s.x[0]) * s.v * s.dx(degree=8))
+    slope = np.sin(9) - (1 - np.cos(9)) / 9  # of (1 - cos 9c) / 9c
+    std = case.problem().train(1e-4).statistics(4096).outputs["q"].std
+    assert std == pytest.approx(abs(slope) * 2e-7 / np.sqrt(12), rel=1e-2)
+
+
+def test_sobol_indices_of_one_input():
+    s = Square(n=4)
+    model = s.case(s.uniform(1, 2) * flux(s.u, s.v) * s.dx, q=s.v * s.dx).problem().train()
+    indices = model.sobol("q", 4096)
+    np.testing.assert_allclose([indices.first, indices.total], [[1], [1]], atol=1e-2)
+
+
+def test_probes_follow_a_mesh_that_moves_before_training():
+    s = Square()
+    problem = s.case(
+        s.uniform(1, 2) * s.u * s.v * s.dx, s.x[0] * s.v * s.dx, [], p=[[0.5, 0.5]]
+    ).problem()
+    s.mesh.geometry.x[:] *= 2
+    assert problem.train().outputs([1.0])["p"][0, 0] == pytest.approx(0.5)

@@ -12,7 +12,7 @@ MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.name != "__ini
 
 #: A layer may import only from those after it.
 LAYERS = """problem surrogate io analysis reduction subdomains forms inputs online
-    report internals environment parallel errors"""
+    report lazy internals environment parallel errors"""
 
 
 @pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(PACKAGE)))

@@ -373,3 +373,10 @@ def test_local_fields_share_their_storage_and_stay_apart():
         assert fem.assemble_scalar(fem.form(field.expression**2 * ufl.dx)) == pytest.approx(
             fem.assemble_scalar(fem.form(own**2 * inside))
         )
+
+
+def test_a_load_on_a_patch_of_a_few_cells():
+    s = Square(n=128)
+    k, on_patch = s.uniform(1, 2), (s.x[0] - 0.7) ** 2 + (s.x[1] - 0.3) ** 2 < 0.008**2
+    L = ufl.exp(ufl.conditional(on_patch, 4 * k * s.x[0], 0)) * s.v * s.dx
+    check(s.case(flux(s.u, s.v) * s.dx, L), count=3, subdomains=1)

@@ -227,4 +227,9 @@ def test_a_distribution_that_cannot_be_saved_is_named(tmp_path):
     model = blocks(2, 4, distribution=measured).problem().train()
     with pytest.raises(sddvs.InputError, match="'k', a rv_histogram"):
         model.save(tmp_path / "m")
+    model = (
+        blocks(2, 4, distribution=scipy.stats.poisson_binom(p=[0.3, 0.6], loc=1)).problem().train()
+    )
+    with pytest.raises(sddvs.InputError, match="scalar parameters"):
+        model.save(tmp_path / "m")
     assert not list(tmp_path.iterdir())

@@ -16,7 +16,9 @@ from sddvs_dolfinx.subdomains.discretisation import Discretisation
 
 
 def split(case, accuracy=1e-13):
-    return Discretisation(case.a, case.L, case.bcs, case.tags, None, None).affine(accuracy, 0)
+    return Discretisation(case.a, case.L, case.bcs, case.tags, None, None).affine(
+        0, accuracy, accuracy
+    )
 
 
 def values(affine, sample, nodes):

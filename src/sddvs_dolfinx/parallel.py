@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import SddvsError
+from .errors import InputError, SddvsError
 
 type Comm = Any
 
@@ -55,6 +55,11 @@ def _portable(error: BaseException) -> BaseException:
     except Exception:
         return SddvsError(f"{type(error).__name__}: {error}")
     return error
+
+
+def require_agreement(comm: Comm, call: str, *arguments: Any) -> None:
+    if any(other != arguments for other in comm.allgather(arguments)):
+        raise InputError(f"The arguments of {call} differ between MPI ranks. Give each the same.")
 
 
 def total(comm: Comm, local: np.ndarray) -> np.ndarray:

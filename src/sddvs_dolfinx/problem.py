@@ -1,6 +1,7 @@
 """``RandomProblem``: the way from a user's forms to a surrogate."""
 
 import numbers
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import partial
@@ -12,10 +13,12 @@ from dolfinx import fem
 from .errors import ConvergenceError, InputError, whole_number
 from .io.functions import Functions, as_function
 from .online.threads import serial_blas
+from .parallel import require_agreement
 from .reduction.condensed import train_condensed
 from .reduction.explicit import refuse_if_too_large, schur_complement, train_explicit
+from .reduction.refinement import first_accuracies, refine_separation
 from .reduction.training import Training
-from .reduction.validation import output_fault, validate
+from .reduction.validation import validate
 from .report import Stopwatch, Terms, progress_bar
 from .subdomains.discretisation import Discretisation
 from .subdomains.full_solver import FULL_ACCURACY, FullSolver
@@ -71,6 +74,11 @@ class RandomProblem:
         solutions = [as_function(blank, owned, "u") for owned in values]
         return solutions[0] if len(solutions) == 1 else solutions
 
+    def __del__(self) -> None:
+        # As LinearProblem does: in parallel, PETSc frees nothing that is merely dropped.
+        if getattr(self, "_kept", None) and not sys.is_finalizing():
+            self._release_solver()
+
     def _release_solver(self) -> None:
         if self._kept:
             self._kept[0].close()
@@ -102,19 +110,19 @@ class RandomProblem:
         _check_request(tol, method, terms)
         tol, seed = float(tol), whole_number(seed, "seed", 0)
         samples = None if samples is None else whole_number(samples, "samples")
-        if len(set(self._comm.allgather((tol, method, seed, samples, terms)))) > 1:
-            raise InputError("The arguments of train differ between MPI ranks. Give each the same.")
+        require_agreement(self._comm, "train", tol, method, seed, samples, terms)
         self._release_solver()  # its factors would double the memory
         stopwatch, discrete = Stopwatch(), self._discrete
-        assemble = stopwatch("assembly")(partial(discrete.affine, seed=seed, tol=tol))
+        assemble = stopwatch("assembly")(partial(discrete.affine, seed))
 
         with serial_blas(), progress_bar(self._comm, progress, "training", "solves") as bar:
-            affine = assemble(tol)
+            affine = assemble(*first_accuracies(tol))
             if method == "explicit":
                 refuse_if_too_large(affine, samples, terms)
             with closing(discrete.full_solver()) as solver, stopwatch("reduction"):
                 training = Training(affine, solver, tol, seed, stopwatch, bar)
-                training.begin(assemble)
+                training.begin()
+                fault = refine_separation(training, assemble, discrete.outputs)
                 if method == "explicit":
                     verdict = train_explicit(training, samples, terms)
                 else:
@@ -130,7 +138,7 @@ class RandomProblem:
         )
         if terms is None and not verdict.bound <= tol:
             raise ConvergenceError(training.explain_failure(method, verdict), model)
-        if fault := output_fault(discrete, verdict, tol):
+        if terms is None and fault:
             raise ConvergenceError(fault, model)
         return model
 
@@ -143,7 +151,7 @@ class RandomProblem:
         """
         batch = self._inputs.read_together(xi, self._comm)
         training = self.sample(whole_number(samples, "samples"), seed)
-        affine = self._discrete.affine(FULL_ACCURACY, seed)
+        affine = self._discrete.affine(seed, FULL_ACCURACY, 1)
         return schur_complement(affine, tag, batch, training, Terms(schur=terms))
 
 

@@ -13,9 +13,10 @@ from .analysis.statistics import Statistics, require_functions
 from .environment import require_dolfinx
 from .errors import InputError, whole_number
 from .io import archive, saved
+from .lazy import OnDemand
 from .online.model import ReducedModel
 from .online.threads import serial_blas
-from .parallel import Serial
+from .parallel import Serial, require_agreement
 from .report import Report, Validation, as_html, as_text
 
 
@@ -99,6 +100,7 @@ class Surrogate:
     def statistics(self, n: int, seed: int = 0, *, progress: bool | None = None) -> Statistics:
         """Statistics of the solution and of the outputs over n scrambled Sobol samples."""
         count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
+        require_agreement(self._comm, "statistics", count, seed)
         return Statistics(self._model, self._functions, self._comm, count, seed, progress)
 
     def sobol(
@@ -106,6 +108,7 @@ class Surrogate:
     ) -> SobolIndices:
         """Sobol indices of an output from at least n base samples, or n (d + 2) evaluations."""
         count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
+        require_agreement(self._comm, "sobol", name, count, seed)
         return sobol_indices(self._model, self._comm, name, count, seed, progress)
 
     def write_realisations(self, path: str | os.PathLike[str], xi: Any) -> Path:
@@ -162,7 +165,7 @@ class Separated:
     def modes(self) -> Sequence[Any]:
         """Functions that are zero off ``dofs``. Each is made when it is asked for."""
         require_functions(self._functions)
-        return _Modes(self._mode, self._columns)
+        return OnDemand(self._mode, self._columns)
 
     @cached_property
     def dofs(self) -> np.ndarray:
@@ -181,18 +184,6 @@ class Separated:
 
     def __repr__(self) -> str:
         return f"Separated representation with {len(self._columns)} modes"
-
-
-class _Modes(Sequence[Any]):
-    def __init__(self, make: Callable[[int], Any], columns: np.ndarray) -> None:
-        self._make, self._columns = make, columns
-
-    def __len__(self) -> int:
-        return len(self._columns)
-
-    def __getitem__(self, index: Any) -> Any:
-        columns = self._columns[index]
-        return _Modes(self._make, columns) if np.ndim(columns) else self._make(columns)
 
 
 def load(path: str | os.PathLike[str], V: Any = None) -> Surrogate:

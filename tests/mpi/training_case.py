@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
 from dolfinx import fem
 from problems import blocks, example_2, example_3, flux, local_fields
@@ -17,6 +18,7 @@ from test_saved import VERSION_1, answers, small_case
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.reduction import condensed
+from sddvs_dolfinx.subdomains import full_solver
 
 comm = MPI.COMM_WORLD
 
@@ -35,7 +37,9 @@ def methods():
     for subdomains in (1, 2, 7):
         check(example_3(16), 1e-5, subdomains=subdomains)
     check(blocks(2, 24), 1e-7, petsc_options={"ksp_type": "cg", "pc_type": "gamg"})
-    check(blocks(2, 12, dim=3), 1e-4)
+    with pytest.MonkeyPatch.context() as patch:  # so that a small mesh is solved in blocks too
+        patch.setattr(full_solver, "_COSTLY_FACTORS", 0)
+        check(blocks(2, 12, dim=3, distribution=scipy.stats.uniform(1, 0.3)), 1e-4)
 
 
 def forms():
@@ -96,11 +100,20 @@ def failures():
     def fail(*_):
         raise MemoryError("one rank only")
 
-    with pytest.MonkeyPatch.context() as patch:
-        if comm.rank == 1:
-            patch.setattr(condensed, "exact_modes", fail)
-        raises_everywhere(MemoryError, "one rank only", problem.train)
-    assert problem.train().validate(2).mean < 1e-6
+    for target in (condensed, "exact_modes"), (fem, "pack_coefficients"):
+        with pytest.MonkeyPatch.context() as patch:
+            if comm.rank == 1:
+                patch.setattr(*target, fail)
+            raises_everywhere(MemoryError, "one rank only", problem.train)
+    model = problem.train()
+    raises_everywhere(sddvs.InputError, "differ", lambda: model.statistics(64, comm.rank))
+    assert model.validate(2).mean < 1e-6
+
+    problem = s.case(k * flux(s.u, s.v) * s.dx).problem()
+    problem.solve([1.5])
+    matrix = problem._kept[0]._system.matrix
+    del problem
+    assert not matrix  # PETSc would not free it on its own in parallel
 
 
 if __name__ == "__main__":

@@ -63,7 +63,9 @@ def sobol_indices(
     inputs, nodes = model.inputs, model.outputs[name].ravel()
     singles = [(i, i + 1) for i in range(inputs.width)]
     wholes = [(span.start, span.stop) for span in inputs.columns.values()]
-    spans = {span: index for index, span in enumerate(dict.fromkeys(singles + wholes))}
+    # SciPy fails on a single index, so a lone input gets an empty span for company.
+    spare = [(0, 0)] * (inputs.width == 1)
+    spans = {span: index for index, span in enumerate(dict.fromkeys(singles + wholes + spare))}
     most = min(count // _LEAST_REPLICATES, 2**22 // (len(spans) * len(nodes)))
     size = 2 ** int(np.log2(max(most, 16)))
     replicates = max(_LEAST_REPLICATES, -(-count // size))

@@ -7,23 +7,16 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import fem
 
 from ..errors import InputError
 from ..inputs.binding import Binding
-from ..internals import compiling
 from ..online.program import Factor, Graph, Op
-from ..parallel import posted, together, total, united
-from .integrals import Integral, cells_of
+from ..parallel import posted, together, united
+from .integrals import Integral
 from .interpolation import MAX_RANK, Interpolant, interpolate
-from .scalars import ArrayAlgebra, Scalars
+from .points import Leaves, PointPicker, values_at
+from .scalars import Scalars
 from .split import Splitter
-
-#: Most points at which a coefficient is studied on one subdomain.
-_MOST_POINTS = 6000
-
-#: The values of an expression's Functions and geometric quantities, by expression and side.
-type _Leaves = dict[tuple[Any, str], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -108,7 +101,7 @@ class Separator:
         self._accuracies, self._seed = accuracies, seed
         self.graph = Graph(binding.inputs.width)
         self._split = Splitter(mesh, binding, self.graph)
-        #: For each interpolant in the equations, a node that measures its relative error at a sample.
+        #: For each interpolant in the equations, the node of its relative error at a sample.
         self.defects: list[int] = []
 
     def terms(self, sources: Sequence[Source]) -> list[dict[int, list[Term]]]:
@@ -141,8 +134,8 @@ class Separator:
         if not jobs:
             return []
         comm, inputs = self._mesh.comm, self.binding.inputs
-        studied = [self._study(source, mixed) for source, mixed in jobs]
         pilot = inputs.draw(64, np.random.default_rng([self._seed, 1]))
+        studied = [self._study(source, mixed, pilot[:12]) for source, mixed in jobs]
         with together(comm):
             sizes = {
                 (job, subdomain): np.sqrt(
@@ -170,39 +163,21 @@ class Separator:
             expansions[job][subdomain] = values, interpolant
         return expansions
 
-    def _study(self, source: Source, mixed: Any) -> tuple[list[Any], dict[int, _Leaves]]:
+    def _study(
+        self, source: Source, mixed: Any, pilot: np.ndarray
+    ) -> tuple[list[Any], dict[int, Leaves]]:
         """The leaves of ``mixed``, and their values at points of this rank's subdomains."""
-        comm, reference = self._mesh.comm, source.points()
-        generator = np.random.default_rng([self._seed, 2, comm.rank])
-        shares = list(source.shares.values())
-        counts = total(comm, np.array([len(share) for share in shares]))
-        entities, picks, used = [], [], 0
-        for share, count in zip(shares, counts, strict=True):
-            quota = -(-_MOST_POINTS * len(share) // count)
-            entities.append(generator.permutation(share)[:quota])
-            available = len(entities[-1]) * len(reference)
-            picks.append(used + generator.permutation(available)[:quota])
-            used += available
-        rows = np.concatenate(entities)
-        found: dict[tuple[Any, str], list[np.ndarray]] = {}
-
-        def record(node: Any, side: str) -> np.ndarray:
-            if (node, side) not in found:
-                with compiling():
-                    expression = fem.Expression(node, reference, comm=comm)
-                where = cells_of(rows)[:, 0] if rows.shape[1] == 1 else rows[:, :2]
-                where = rows[:, 2:] if side == "-" and rows.shape[1] == 4 else where
-                values = expression.eval(self._mesh, np.ascontiguousarray(where))
-                values = np.moveaxis(values.reshape(used, *node.ufl_shape), 0, -1)
-                found[node, side] = [values[..., pick] for pick in picks]
-            return np.ones((*node.ufl_shape, 1))
-
-        with np.errstate(all="ignore"):
-            algebra = ArrayAlgebra(self.binding.inputs.quantiles(0.5))
-            Scalars(self.binding, algebra, record)(mixed)
+        comm, picker = (
+            self._mesh.comm,
+            PointPicker(self._mesh, self.binding, mixed, source.points()),
+        )
+        picked, found = (
+            picker.pick(list(source.shares.values()), pilot, self._seed),
+            picker.expressions,
+        )
         letters = [
-            (self._owners[subdomain], (subdomain, [arrays[i] for arrays in found.values()]))
-            for i, subdomain in enumerate(source.shares)
+            (self._owners[subdomain], (subdomain, list(leaves.values())))
+            for subdomain, leaves in zip(source.shares, picked, strict=True)
         ]
         received: dict[int, list[list[np.ndarray]]] = {}
         for subdomain, arrays in posted(comm, letters):
@@ -215,12 +190,8 @@ class Separator:
             for subdomain, parts in received.items()
         }
 
-    def _values(self, mixed: Any, leaves: _Leaves, samples: np.ndarray) -> np.ndarray:
-        """The coefficient at samples and points, ``(samples, points)``."""
-        with np.errstate(all="ignore"):
-            values = Scalars(self.binding, ArrayAlgebra(samples), lambda *key: leaves[key])(mixed)
-        count = max((array.shape[-1] for array in leaves.values()), default=1)
-        values = np.broadcast_to(values, (len(samples), count))
+    def _values(self, mixed: Any, leaves: Leaves, samples: np.ndarray) -> np.ndarray:
+        values = values_at(self.binding, mixed, leaves, samples)
         for row in np.flatnonzero(~np.isfinite(values).all(axis=1)):
             raise InputError(
                 f"The coefficient {str(mixed)[:200]} is not finite at "
@@ -230,7 +201,7 @@ class Separator:
         return values
 
     def _interpolate(
-        self, source: Source, mixed: Any, leaves: _Leaves, floor: float
+        self, source: Source, mixed: Any, leaves: Leaves, floor: float
     ) -> tuple[Interpolant, list[np.ndarray]]:
         """The interpolant, and the leaves at its points and then its checks."""
         generator = np.random.default_rng([self._seed, 3])
@@ -251,7 +222,7 @@ class Separator:
         return interpolant, [array[..., points] for array in leaves.values()]
 
     def _factors(
-        self, mixed: Any, leaves: _Leaves, interpolant: Interpolant, floor: float
+        self, mixed: Any, leaves: Leaves, interpolant: Interpolant, floor: float
     ) -> tuple[list[Factor], int]:
         """The coefficient at the interpolant's points, and the node of its defect."""
         graph, rank = self.graph, len(interpolant.points)

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..errors import InputError, warn, whole_number
+from ..lazy import OnDemand
 from ..online.samples import check_distribution
 from ..online.threads import serial_blas
 from ..parallel import together
@@ -106,13 +107,15 @@ class RandomField:
         )
 
     @property
-    def modes(self) -> list[fem.Function]:
-        modes = [function.copy() for function in self.stored]
-        for index, (mode, function) in enumerate(zip(modes, self.stored, strict=True)):
-            mode.name = f"{self.variable.name or 'field'}_mode_{index}"
-            mode.x.array[:] = 0
-            mode.x.array[self.dofs] = function.x.array[self.dofs]
-        return modes
+    def modes(self) -> Sequence[fem.Function]:
+        return OnDemand(self._mode, range(len(self.stored)))
+
+    def _mode(self, index: int) -> fem.Function:
+        mode = self.stored[index].copy()
+        mode.name = f"{self.variable.name or 'field'}_mode_{index}"
+        mode.x.array[:] = 0
+        mode.x.array[self.dofs] = self.stored[index].x.array[self.dofs]
+        return mode
 
     def __repr__(self) -> str:
         name = f" {self.variable.name!r}" if self.variable.name else ""

@@ -60,12 +60,12 @@ def _family(name: Any) -> Any:
 
 def _describe_distribution(variable: Variable) -> dict[str, Any]:
     frozen = variable.distribution
-    name = frozen.dist.name
-    if type(frozen.dist) is not type(_family(name)) or any(map(np.ndim, frozen.args)):
+    name, parameters = frozen.dist.name, [*frozen.args, *frozen.kwds.values()]
+    if type(frozen.dist) is not type(_family(name)) or any(map(np.ndim, parameters)):
         raise InputError(
             f"The distribution of {variable.name!r}, a {type(frozen.dist).__name__}, cannot be "
-            "saved: only the named families of scipy.stats can. Use one of those, or write the "
-            "variable in the form as a function of one."
+            "saved: only the named families of scipy.stats can, with scalar parameters. Use one of "
+            "those, or write the variable in the form as a function of one."
         )
     return {
         "family": name,

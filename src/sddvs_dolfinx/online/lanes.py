@@ -51,7 +51,7 @@ class _LanesModel(models.PrimitiveModel):
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL, and cache on disk if any folder is writable."""
     # Numba's cache watches only a kernel's own file, and not those of the kernels that it calls.
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    function.__qualname__ += f"_{WIDTH}_{_SOURCES:08x}"
     options = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)

@@ -1,13 +1,12 @@
 """What both methods share: the full solves, and the test of a candidate against them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..online.estimate import relative
-from ..online.evaluator import Evaluator
 from ..parallel import together
 from ..report import Report, Round, Stopwatch
 from ..subdomains.affine import AffineProblem
@@ -20,9 +19,6 @@ from .sketching import Sketcher, draw_probes
 _RANDOM_CHECKS = 6
 _FIRST_SOLVES = 6
 _LEAST_FORECAST = 128
-
-#: The share of ``tol`` that may go to separating coefficients numerically.
-_SEPARATION_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -88,14 +84,15 @@ class Training:
         self.snapshots = self.solve(self.typical[None])
         with stopwatch("estimates"):
             self._probes = draw_probes(problem.layout, solver, seed)
-            self._adopt(problem)
+            self.adopt(problem)
 
-    def _adopt(self, problem: AffineProblem) -> None:
+    def adopt(self, problem: AffineProblem) -> None:
+        """Go on with this splitting of the problem."""
         self.problem = problem
-        self._sketcher = Sketcher(problem, self._probes, np.vstack([self.typical, self.pool[:255]]))
+        self.sketcher = Sketcher(problem, self._probes, np.vstack([self.typical, self.pool[:255]]))
 
-    def begin(self, reassemble: Callable[[float], AffineProblem]) -> None:
-        """Solve the first samples, and fit the aim and any numerical separation to them."""
+    def begin(self) -> None:
+        """Solve the first samples, and fit the aim to their spread."""
         self.snapshots += self.solve(self.draw(_FIRST_SOLVES - 1))
         layout, first = self.problem.layout, self.snapshots[0]
         changes = [layout.norms(s.values - first.values) for s in self.snapshots[1:]]
@@ -103,22 +100,6 @@ class Training:
         # An error below tol could still swamp a smaller spread, and with it every statistic.
         if spread > 1e-12:
             self.aim = min(self.tol, max(spread / 100, 1e-13))
-
-        accuracy = self.tol
-        for attempt in range(5 if len(self.problem.defects) else 0):
-            samples = np.array([s.sample for s in self.snapshots[1:]])
-            solutions = np.column_stack([s.values for s in self.snapshots[1:]])
-            errors = self._sketcher.splitting_errors(samples, solutions)
-            evaluator = Evaluator(self.problem.graph.program())
-            tried = np.vstack([samples, self.pool[:512]])
-            defects = evaluator.values(tried, self.problem.defects)[0].max(axis=1)
-            self.gains[1] = errors.sum() / max(defects[: len(samples)].sum(), 1e-14)
-            expected = self.comm.bcast(max(errors.mean(), self.gains[1] * defects.mean()))
-            if expected <= _SEPARATION_SHARE * self.aim or accuracy < 1e-13 or attempt == 4:
-                break
-            reached = min(accuracy, defects.mean())
-            accuracy = max(reached * _SEPARATION_SHARE * self.aim / expected / 3, 5e-14)
-            self._adopt(reassemble(self.comm.bcast(accuracy)))
 
     def draw(self, count: int) -> np.ndarray:
         return self.problem.inputs.draw(count, self._generator)
@@ -135,7 +116,7 @@ class Training:
 
     def build(self, separation: Separation) -> Candidate:
         with self.stopwatch("estimates"):
-            return build(self.problem, self._sketcher, separation)
+            return build(self.problem, self.sketcher, separation)
 
     def errors(self, candidate: Candidate, snapshots: Sequence[Snapshot]) -> np.ndarray:
         """The true relative errors; infinite where the model has no answer."""

@@ -10,7 +10,6 @@ from ..report import Validation, progress_bar
 from ..subdomains.discretisation import Discretisation
 from ..subdomains.full_solver import FULL_ACCURACY
 from .candidate import Candidate
-from .training import Verdict
 
 
 def validate(
@@ -30,20 +29,3 @@ def validate(
             )
             bar.update()
     return Validation(samples, *np.transpose(errors))
-
-
-def output_fault(discrete: Discretisation, verdict: Verdict, tol: float) -> str | None:
-    """What is wrong, if an output is not its unsplit form of the model's solution. Collective."""
-    model, basis = verdict.candidate.model, verdict.candidate.basis
-    if not discrete.outputs.integrals:
-        return None
-    samples = np.array([snapshot.sample for snapshot in verdict.snapshots[:4]])
-    solutions = [basis.expand(row) for row in model.values(samples, model.coefficient_nodes)]
-    claimed = model.by_output(model.values(samples, model.output_nodes))
-    for name, mismatch in discrete.outputs.mismatches(samples, solutions, claimed).items():
-        if not mismatch <= max(tol, 1e-10):
-            return (
-                f"Output {name!r} differs from its unsplit form by {mismatch:.1e}, which is over "
-                "tol. Smooth its coefficient, or apply the form to solution(xi) yourself."
-            )
-    return None

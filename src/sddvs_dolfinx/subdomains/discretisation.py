@@ -64,15 +64,14 @@ class Discretisation:
         return FullSolver(system, self._options)
 
     @deep_recursion()
-    def affine(self, accuracy: float, seed: int, tol: float = 0) -> AffineProblem:
+    def affine(self, seed: int, accuracy: float, output_accuracy: float) -> AffineProblem:
         """Split and assemble, with the present values of the ordinary Constants and Functions.
 
-        Coefficients that do not split are separated to ``accuracy``; those of outputs, which no
-        solve magnifies, to a tenth of ``tol``.
+        Coefficients that do not split are separated to the given accuracies.
         """
-        accuracies = dict.fromkeys(Role, accuracy) | {Role.OUTPUT: max(tol / 10, 1e-13)}
+        accuracies = dict.fromkeys(Role, accuracy) | {Role.OUTPUT: output_accuracy}
         separator = Separator(self.V.mesh, self.binding, self.partition.owners, accuracies, seed)
-        integrals = self._a_integrals, self._L_integrals, self.outputs.parts
+        integrals = self._a_integrals, self._L_integrals, self.outputs.parts()
         return assemble(
             self.V, self._compiled[0], *integrals, self._boundary, separator, self.layout
         )

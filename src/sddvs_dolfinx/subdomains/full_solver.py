@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..online.threads import threaded_blas
 from .block_solver import solve_together
 from .full_system import FullSystem
-from .local_solver import SMALL_MATRIX, give_more_room, order_by_minimum_fill, solve_block
+from .local_solver import SMALL_MATRIX, larger_margin, order_by_minimum_fill, solve_block
 
 #: What an iterative solver is driven to outside training.
 FULL_ACCURACY = 1e-12
@@ -35,7 +35,7 @@ class FullSolver:
     """
 
     def __init__(self, system: FullSystem, options: Mapping[str, Any]) -> None:
-        self._system, self._options = system, options
+        self._system, self._options = system, dict(options)
         self._ksp: Any = None
         self._is_checked, self._may_iterate = False, not options
 
@@ -155,6 +155,7 @@ class FullSolver:
         if self._options.get("ksp_type", "preonly") == "preonly":
             pc.setType("cholesky" if self._system.is_symmetric else "lu")
         ksp.setFromOptions()
+        ksp.setErrorIfNotConverged(False)  # each failure is looked at here
         if pc.getType() in ("lu", "cholesky") and "pc_factor_mat_solver_type" not in self._options:
             pc.setFactorSolverType("mumps")
         if pc.getType() == "cholesky" and not self._system.is_symmetric:
@@ -181,30 +182,29 @@ class FullSolver:
         return bool(self._ksp.getType() == "preonly")
 
     def _factorise(self) -> None:
-        self._ksp = self._ksp or self._create_ksp()
-        pc = self._ksp.getPC()
         while True:
-            pc.setFailedReason(0)
+            self._ksp = self._ksp or self._create_ksp()
+            pc = self._ksp.getPC()
             with threaded_blas():
                 pc.setUp()
             if not self._system.anywhere(pc.getFailedReason()):
                 return
-            if self._uses_mumps(pc) and give_more_room(pc.getFactorMatrix()):
-                self._system.matrix.stateIncrease()
-                continue
-            out_of_memory = self._uses_mumps(pc) and pc.getFactorMatrix().getMumpsInfog(1) == -13
-            self._drop_ksp()
-            if out_of_memory:
-                raise InputError(
-                    "MUMPS ran out of memory. Use more ranks, or iterate through petsc_options."
-                )
-            raise self._system.singular()
+            try:
+                margin = larger_margin(pc.getFactorMatrix()) if self._uses_mumps(pc) else 0
+            finally:
+                del pc
+                self._drop_ksp()
+            if not margin:
+                raise self._system.singular()
+            self._options["mat_mumps_icntl_14"] = margin
+            PETSc.Options(_PREFIX)["mat_mumps_icntl_14"] = margin
 
     def _inverse(self, load: np.ndarray, transposed: bool = False, rtol: float = 0) -> np.ndarray:
-        ksp, usual = self._ksp, self._ksp.getTolerances()[0]
-        ksp.setTolerances(rtol=rtol or usual)
+        """With ``rtol``, that alone stops an iteration, whatever the user's tolerances."""
+        ksp, usual = self._ksp, self._ksp.getTolerances()[:2]
+        ksp.setTolerances(*((rtol, 1e-300) if rtol else usual))
         solution = self._system.apply(ksp.solveTranspose if transposed else ksp.solve, load)
-        ksp.setTolerances(rtol=usual)
+        ksp.setTolerances(*usual)
         if (reason := ksp.getConvergedReason()) < 0:
             if self._is_direct():
                 raise self._system.singular()
@@ -227,9 +227,9 @@ class FullSolver:
             correction = self._inverse(load - self._system.times(solution), rtol=1e-4)
             solution = solution + correction
             size, change = self._system.norm(solution), self._system.norm(correction)
-            if change <= accuracy * size and (change or not size or previous < np.inf):
+            if change <= accuracy * size:
                 return solution
-            if not 0 < change < previous / 2:
+            if not change < previous / 2:
                 self._check_residual(load, solution)  # passes if only round-off is left
                 return solution
             previous = change

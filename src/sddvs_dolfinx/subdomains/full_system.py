@@ -49,10 +49,14 @@ class FullSystem:
         self._load.array[:] = x.array[:] = 0
         with together(self.comm), self._binding.varying() as assign:
             assign(sample)
-            fem_petsc.assemble_matrix(matrix, self._a)
+            packed = {
+                "constants": fem.pack_constants(self._a),
+                "coeffs": fem.pack_coefficients(self._a),
+            }
             if self._L is not None:
                 fem.assemble_vector(self._load.array, self._L)
             x.array[self.fixed] = self._boundary.values()
+        fem_petsc.assemble_matrix(matrix, self._a, **packed)  # collective: it flushes
         matrix.assemble()
         self._load.scatter_reverse(la.InsertMode.add)
         y.array[:] = self._load.array[: y.getLocalSize()]

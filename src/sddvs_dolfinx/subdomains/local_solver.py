@@ -24,6 +24,7 @@ class LocalSolver:
         self._subject = subject
         self._owned = ExitStack()
         self._matrix: Any = None
+        self._margin = 0
 
     def __enter__(self) -> Self:
         return self
@@ -39,29 +40,34 @@ class LocalSolver:
         if not matrix.shape[0]:
             return self
         csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
-        if self._matrix is None:
-            comm = PETSc.COMM_SELF
-            self._matrix = self._own(PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=comm))
-            self._pc = self._own(PETSc.PC().create(comm))
-            self._pc.setOptionsPrefix("sddvs_local_")  # out of reach of a user's global options
-            self._pc.setOperators(self._matrix)
-            self._pc.setType("lu")
-            self._pc.setFactorSolverType("mumps")
-            self._pc.setFactorSetUpSolverType()
-            self._factor = self._own(self._pc.getFactorMatrix())
-            if matrix.shape[0] < SMALL_MATRIX:
-                order_by_minimum_fill(self._factor)
-        else:
+        if self._matrix is not None:
             self._matrix.setValuesCSR(*csr)
             self._matrix.assemble()
-        self._pc.setUp()
-        while self._pc.getFailedReason():
-            if not give_more_room(self._factor):
-                raise self._singular()
-            self._pc.setFailedReason(0)
-            self._matrix.stateIncrease()
+        while True:
+            if self._matrix is None:
+                self._create(matrix.shape, csr)
             self._pc.setUp()
-        return self
+            if not self._pc.getFailedReason():
+                return self
+            self._margin = larger_margin(self._factor)
+            if not self._margin:
+                raise self._singular()
+            self._owned.close()
+            self._matrix = None
+
+    def _create(self, shape: tuple[int, int], csr: tuple[np.ndarray, ...]) -> None:
+        self._matrix = self._own(PETSc.Mat().createAIJ(shape, csr=csr, comm=PETSc.COMM_SELF))
+        self._pc = self._own(PETSc.PC().create(PETSc.COMM_SELF))
+        self._pc.setOptionsPrefix("sddvs_local_")  # out of reach of a user's global options
+        self._pc.setOperators(self._matrix)
+        self._pc.setType("lu")
+        self._pc.setFactorSolverType("mumps")
+        self._pc.setFactorSetUpSolverType()
+        self._factor = self._own(self._pc.getFactorMatrix())
+        if self._margin:
+            self._factor.setMumpsIcntl(14, self._margin)
+        if shape[0] < SMALL_MATRIX:
+            order_by_minimum_fill(self._factor)
 
     def solve(self, loads: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Solve for one load, or for a block of them with one in each column."""
@@ -106,10 +112,16 @@ def solve_block(factor: Any, loads: np.ndarray) -> np.ndarray:
     return solutions
 
 
-def give_more_room(factor: Any) -> bool:
-    """If MUMPS failed because pivoting outgrew its workspace, enlarge that for another try."""
-    margin = factor.getMumpsIcntl(14)
-    if factor.getMumpsInfog(1) not in (-8, -9, -14, -15, -17, -20) or margin > 10_000:
-        return False
-    factor.setMumpsIcntl(14, 2 * margin + 100)
-    return True
+def larger_margin(factor: Any) -> int:
+    """After a failure: the ICNTL(14) to try next if pivoting outgrew the workspace, else zero.
+
+    The next try needs a new PC, because PETSc does not clear this error from the old one.
+    """
+    code, margin = factor.getMumpsInfog(1), factor.getMumpsIcntl(14)
+    is_cramped = code in (-8, -9, -14, -15, -17, -20)
+    if code in (-5, -7, -13, -19) or (is_cramped and margin > 10_000):
+        raise InputError(
+            f"MUMPS ran out of memory (code {code}). Use more ranks or more subdomains, or an "
+            "iterative solver in petsc_options."
+        )
+    return 3 * margin + 100 if is_cramped else 0

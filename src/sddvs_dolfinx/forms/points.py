@@ -1,0 +1,85 @@
+"""Picks the points at which a coefficient of position and chance is studied."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..inputs.binding import Binding
+from ..internals import compiling
+from ..online.model import chunks
+from ..parallel import together, total
+from .scalars import ArrayAlgebra, Scalars
+
+#: Most points, and most cells or facets, on one subdomain.
+_MOST_POINTS = 6000
+_MOST_ENTITIES = 2000
+
+#: The values of an expression's Functions and geometric quantities, by expression and side.
+type Leaves = dict[tuple[Any, str], np.ndarray]
+
+
+def values_at(binding: Binding, mixed: Any, leaves: Leaves, samples: np.ndarray) -> np.ndarray:
+    """The coefficient, ``(samples, points)``."""
+    with np.errstate(all="ignore"):
+        values = Scalars(binding, ArrayAlgebra(samples), lambda *key: leaves[key])(mixed)
+    count = max((array.shape[-1] for array in leaves.values()), default=1)
+    return np.broadcast_to(values, (len(samples), count))
+
+
+class PointPicker:
+    """Evaluates the leaves of ``mixed`` at ``reference`` points of entities. Collective."""
+
+    def __init__(self, mesh: Any, binding: Binding, mixed: Any, reference: np.ndarray) -> None:
+        self._mesh, self._binding, self._mixed, self._reference = mesh, binding, mixed, reference
+        self.expressions: dict[tuple[Any, str], fem.Expression] = {}
+
+        def compile_leaf(node: Any, side: str) -> np.ndarray:
+            if (node, side) not in self.expressions:
+                with compiling():
+                    self.expressions[node, side] = fem.Expression(node, reference, comm=mesh.comm)
+            return np.ones((*node.ufl_shape, 1))
+
+        with np.errstate(all="ignore"):
+            Scalars(binding, ArrayAlgebra(binding.inputs.quantiles(0.5)), compile_leaf)(mixed)
+        mesh.topology.create_entity_permutations()  # so that evaluation is local
+
+    def pick(self, shares: list[np.ndarray], pilot: np.ndarray, seed: int) -> list[Leaves]:
+        """The leaves at some points of each share of entities, which is part of one subdomain."""
+        comm, picked = self._mesh.comm, []
+        generator = np.random.default_rng([seed, 2, comm.rank])
+        counts = total(comm, np.array([len(share) for share in shares]))
+        with together(comm):
+            for share, count in zip(shares, counts, strict=True):
+                if (quota := -(-_MOST_ENTITIES * len(share) // count)) < len(share):
+                    chances = self._chances(share, pilot)
+                    share = share[
+                        np.argsort(generator.exponential(size=len(share)) / chances)[:quota]
+                    ]
+                each = _MOST_POINTS // min(count, _MOST_ENTITIES)
+                points = np.arange(len(share) * len(self._reference)).reshape(
+                    -1, len(self._reference)
+                )
+                points = generator.permuted(points, axis=1)[:, :each].ravel()
+                picked.append({key: leaf[..., points] for key, leaf in self._leaves(share).items()})
+        return picked
+
+    def _chances(self, entities: np.ndarray, pilot: np.ndarray) -> np.ndarray:
+        """Half even, and half by leverage, which finds a small patch that behaves like no other."""
+        means = np.empty((len(entities), len(pilot)))
+        width = len(self._reference) * (len(pilot) + len(self.expressions))
+        for rows in chunks(len(entities), width):
+            values = values_at(self._binding, self._mixed, self._leaves(entities[rows]), pilot)
+            means[rows] = values.reshape(len(pilot), rows.stop - rows.start, -1).mean(axis=2).T
+        directions, sizes, _ = np.linalg.svd(np.where(np.isfinite(means), means, 0), False)
+        leverage = (directions[:, sizes > 1e-12 * sizes[0]] ** 2).sum(axis=1)
+        return leverage / (leverage.sum() or 1) + 1 / len(entities)
+
+    def _leaves(self, entities: np.ndarray) -> Leaves:
+        leaves, count = {}, len(entities) * len(self._reference)
+        for (node, side), expression in self.expressions.items():
+            where = entities[:, 0] if entities.shape[1] == 1 else entities[:, :2]
+            where = entities[:, 2:] if side == "-" and entities.shape[1] == 4 else where
+            values = expression.eval(self._mesh, np.ascontiguousarray(where))
+            leaves[node, side] = np.moveaxis(values.reshape(count, *node.ufl_shape), 0, -1)
+        return leaves

@@ -1,0 +1,70 @@
+"""The sparse solvers, where they leave their usual path."""
+
+import numpy as np
+import pytest
+import scipy.stats
+from dolfinx import fem
+from problems import LU, blocks, flux
+from support import Square, check, distance
+
+from sddvs_dolfinx.subdomains import full_solver, local_solver
+
+
+@pytest.fixture
+def margins(monkeypatch):
+    """The workspace margins that were tried after a failure."""
+    tried, larger_margin = [], local_solver.larger_margin
+
+    def recorded(factor):
+        tried.append(larger_margin(factor))
+        return tried[-1]
+
+    for module in (full_solver, local_solver):
+        monkeypatch.setattr(module, "larger_margin", recorded)
+    return tried
+
+
+def convection():
+    """Without diffusion, its diagonal is zero, and pivoting makes far more fill than planned."""
+    s = Square(n=100)
+    a = (s.uniform(0, 1) * flux(s.u, s.v) + (s.u.dx(0) + 0.5 * s.u.dx(1)) * s.v) * s.dx
+    return s.case(a, bcs=[fem.dirichletbc(0.0, s.dofs(s.left), s.V)])
+
+
+def test_full_solver_enlarges_its_workspace(margins):
+    case = convection()
+    solved = case.problem().solve([[1.0], [1e-8]])[1]
+    assert margins
+    assert distance(solved, case.plain_solver(LU | {"mat_mumps_icntl_14": 800})([1e-8])) < 1e-6
+
+
+def test_local_solver_enlarges_its_workspace(margins):
+    case = convection()
+    with local_solver.LocalSolver("It") as solver:
+        for k in (1.0, 1e-8):
+            case.assign([k])
+            matrix = fem.assemble_matrix(fem.form(case.a), case.bcs).to_scipy()
+            x = solver.factorise(matrix).solve(np.ones(matrix.shape[0]))
+    assert margins
+    np.testing.assert_allclose(matrix @ x, 1, rtol=1e-6)
+
+
+def test_an_absolute_tolerance_does_not_stop_the_corrections():
+    case, xi = blocks(2, 24), [0.2, 0.4, 0.6, 0.8]
+    problem = case.problem(petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_atol": 1e-6})
+    assert distance(problem.solve(xi), case.plain_solver()(xi)) < 1e-11
+
+
+@pytest.mark.parametrize(("spread", "converges"), [(3, True), (1e6, False)])
+def test_blocks_of_samples_on_old_factors(spread, converges, monkeypatch):
+    results, solve_together = [], full_solver.solve_together
+
+    def recorded(*arguments):
+        results.append(solve_together(*arguments[:-1], 30))
+        return results[-1]
+
+    monkeypatch.setattr(full_solver, "_COSTLY_FACTORS", 0)
+    monkeypatch.setattr(full_solver, "solve_together", recorded)
+    check(blocks(3, 9, dim=3, distribution=scipy.stats.loguniform(1, spread)), 1e-5)
+    assert results
+    assert all((result is not None) == converges for result in results)
