@@ -295,3 +295,15 @@ def test_probes_follow_a_mesh_that_moves_before_training():
     ).problem()
     s.mesh.geometry.x[:] *= 2
     assert problem.train().outputs([1.0])["p"][0, 0] == pytest.approx(0.5)
+
+
+def test_indices_of_the_surrogates_own_error_draw_a_warning():
+    s = Square(n=16)
+    k = 1 + s.uniform(0, 3) * s.x[1] + s.uniform(0, 3) * s.x[0]
+    test = s.x[0] ** 2 - s.x[0]  # its flux is the load on it, whatever k is
+    s.V = fem.functionspace(s.mesh, ("Lagrange", 2))
+    u, v = ufl.TrialFunction(s.V), ufl.TestFunction(s.V)
+    bcs = [fem.dirichletbc(0.0, s.dofs(np.union1d(s.left, s.right)), s.V)]
+    case = s.case(k * flux(u, v) * s.dx, v * s.dx, bcs, balance=k * flux(test, v) * s.dx)
+    with pytest.warns(sddvs.SddvsWarning, match="surrogate's error"):
+        case.problem().train(1e-3).sobol("balance", 256)

@@ -149,3 +149,63 @@ def test_a_loose_iterative_solver_is_driven_to_tol(make):
 def test_solver_options_are_honoured_and_checked(options, cause):
     with pytest.raises(sddvs.InputError, match=cause):
         example_3(16).problem(petsc_options=options).train()
+
+
+def test_stiff_and_soft_materials_in_one_subdomain():
+    s = Square(n=20)
+    k = sddvs.RandomVariable(s.mesh, scipy.stats.loguniform(1e-14, 1e-6), shape=(4,))
+    s.variables.append(k)
+    bcs = [
+        fem.dirichletbc(value, s.dofs(side), s.V) for value, side in [(0.0, s.left), (1.0, s.right)]
+    ]
+    case = s.case(
+        sum(k[i] * flux(s.u, s.v) * s.dx(i + 1) for i in range(4)), ufl.ZeroBaseForm((s.v,)), bcs
+    )
+    model = case.problem(subdomains=3).train(1e-3, seed=1)
+    case.L = fem.Constant(s.mesh, 0.0) * s.v * s.dx
+    errors = true_errors(model, case, 300)
+    worst = np.argsort(errors)[-20:]
+    assert errors.mean() < 1e-3
+    assert np.median(model.error_estimate(model.sample(300, 99))[worst] / errors[worst]) > 0.2
+
+
+@pytest.mark.parametrize(("std", "subdomains"), [(1, 1), (2, 2)])
+def test_wide_lognormal_fields_train_and_hold_in_the_tails(std, subdomains):
+    s = Square(n=16)
+    field = sddvs.RandomField(s.V, sddvs.Matern(std, 0.5, 2.5), terms=3)
+    s.variables.append(field.variable)
+    case = s.case(
+        ufl.exp(field.expression) * flux(s.u, s.v) * s.dx,
+        bcs=[fem.dirichletbc(0.0, s.dofs(s.left), s.V)],
+    )
+    problem, solve = case.problem(subdomains=subdomains), case.plain_solver()
+    rare = problem.sample(10_000, 5)
+    rare = rare[np.argsort(np.linalg.norm(rare, axis=1))[-10:]]
+    for seed in range(4):
+        model = problem.train(1e-3, seed=seed)
+        assert true_errors(model, case, 200, solve=solve).mean() < 1e-3
+        assert max(distance(model.solution(xi), solve(xi)) for xi in rare) < 0.2
+
+
+def test_a_separated_load_that_is_seldom_on():
+    s = Square(n=16)
+    shift = sddvs.RandomVariable(s.mesh, scipy.stats.norm(0, 0.1))
+    s.variables.append(shift)
+    L = (1 + 1000 * ufl.max_value(s.x[0] + shift - 1.26, 0)) * s.v * s.dx
+    case = s.case(flux(s.u, s.v) * s.dx, L)
+    assert distance(case.problem().train().solution([0.33]), case.plain_solver()([0.33])) < 1e-4
+
+
+def test_a_random_wind_is_not_taken_for_a_negative_conductivity():
+    s = Square(n=12)
+    k, angle = s.uniform(3e-3, 1), s.uniform(0, 6.28)
+    wind = ufl.as_vector([ufl.cos(angle), ufl.sin(angle)])
+    a = (k * flux(s.u, s.v) + ufl.dot(wind, ufl.grad(s.u)) * s.v) * s.dx
+    check(s.case(a, bcs=[fem.dirichletbc(0.0, s.dofs(s.left), s.V)]), 1e-4)
+
+
+def test_a_penalty_that_swamps_the_operator_is_named():
+    s = Square()
+    a = (1 + s.uniform(0, 1) * s.x[0]) * flux(s.u, s.v) * s.dx + 1e16 * s.u * s.v * s.ds(1)
+    with pytest.raises(sddvs.ConvergenceError, match="penalty"):
+        s.case(a, (1e16 * s.uniform(1, 2) * s.v * s.ds(1) + s.v * s.dx), []).problem().train()

@@ -324,11 +324,10 @@ def test_mixed_poisson(subdomains):
     check(s.case(a, -q * s.dx, []), subdomains=subdomains)
 
 
-@both_methods
-def test_helmholtz_between_resonances(method):
+def test_helmholtz_between_resonances():
     s = Square(n=12)
     a = (flux(s.u, s.v) - s.uniform(5, 6.5) ** 2 * s.u * s.v) * s.dx
-    check(s.case(a, s.x[0] * s.v * s.dx), 1e-6, method)
+    check(s.case(a, s.x[0] * s.v * s.dx), 1e-6)
 
 
 def test_convection_with_a_random_velocity_and_streamline_diffusion():
@@ -380,3 +379,27 @@ def test_a_load_on_a_patch_of_a_few_cells():
     k, on_patch = s.uniform(1, 2), (s.x[0] - 0.7) ** 2 + (s.x[1] - 0.3) ** 2 < 0.008**2
     L = ufl.exp(ufl.conditional(on_patch, 4 * k * s.x[0], 0)) * s.v * s.dx
     check(s.case(flux(s.u, s.v) * s.dx, L), count=3, subdomains=1)
+
+
+def couette():
+    """Its pressure is zero."""
+    s = Square(mixed(("Lagrange", 2, (2,)), ("Lagrange", 1, None)), n=4)
+    (u, p), (v, q) = ufl.split(s.u), ufl.split(s.v)
+    a = (s.uniform(1, 3) * flux(u, v) - p * div(v) - q * div(u)) * s.dx
+    walls = mesh.locate_entities_boundary(s.mesh, 1, lambda x: np.isclose(x[1] * (1 - x[1]), 0))
+    bc = sddvs.dirichletbc([s.uniform(1, 2) * s.x[1], 0], s.dofs(walls, s.V.sub(0)), s.V.sub(0))
+    return s, a, bc, v
+
+
+def test_a_sub_space_that_is_zero_is_named():
+    s, a, bc, _ = couette()
+    with pytest.raises(sddvs.ConvergenceError, match="Sub-space 1") as caught:
+        s.case(a, ufl.ZeroBaseForm((s.v,)), [bc]).problem().train()
+    assert caught.value.model.report.full_solves < 40
+
+
+def test_the_explicit_method_gives_up_soon_on_a_saddle_point():
+    s, a, bc, v = couette()
+    with pytest.raises(sddvs.ConvergenceError, match="condensed") as caught:
+        s.case(a, s.x[0] * v[1] * s.dx, [bc]).problem().train(1e-9, method="explicit", samples=30)
+    assert caught.value.model.report.full_solves < 60

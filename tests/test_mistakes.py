@@ -3,6 +3,7 @@
 import gc
 import math
 import os
+import pickle
 import signal
 
 import dolfinx
@@ -218,3 +219,30 @@ def test_a_singular_sample_is_refused_after_regular_ones(s):
     with pytest.raises(sddvs.InputError, match="singular at k = 0"):
         problem.solve([0.0])
     assert distance(problem.solve([1.0]), regular) < 1e-12
+
+
+def test_numpy_functions_keep_a_variable_random(s):
+    check(s.case(np.exp(s.k) * np.sqrt(s.k) * flux(s.u, s.v) * s.dx))
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda s, f: f * s.v,
+        lambda s, f: 1 + f,
+        lambda s, f: ufl.exp(f),
+        lambda s, f: sddvs.dirichletbc(f, s.dofs(s.left), s.V),
+    ],
+)
+def test_a_field_in_place_of_its_expression(use, s):
+    with pytest.raises(ValueError, match=r"\.expression"):
+        use(s, sddvs.RandomField(s.V, sddvs.Matern(1, 1, np.inf), terms=2))
+
+
+def test_what_belongs_to_the_library_says_so_elsewhere(s, model):
+    with pytest.raises(AttributeError, match="RandomProblem only"):
+        fem.assemble_matrix(fem.form(s.a), [sddvs.dirichletbc(s.k, s.dofs(s.left), s.V)])
+    with pytest.raises(TypeError, match="save and load"):
+        pickle.dumps(model)
+    with pytest.raises(sddvs.InputError, match="where the solution would stand"):
+        s.case(s.a, q=s.u * s.dx).problem()

@@ -16,7 +16,8 @@ from .online.threads import serial_blas
 from .parallel import require_agreement
 from .reduction.condensed import train_condensed
 from .reduction.explicit import refuse_if_too_large, schur_complement, train_explicit
-from .reduction.refinement import first_accuracies, refine_separation
+from .reduction.failure import explain_failure
+from .reduction.refinement import first_accuracies, train_with_separation
 from .reduction.training import Training
 from .reduction.validation import validate
 from .report import Stopwatch, Terms, progress_bar
@@ -122,11 +123,10 @@ class RandomProblem:
             with closing(discrete.full_solver()) as solver, stopwatch("reduction"):
                 training = Training(affine, solver, tol, seed, stopwatch, bar)
                 training.begin()
-                fault = refine_separation(training, assemble, discrete.outputs)
+                run = partial(train_condensed, training, samples)
                 if method == "explicit":
-                    verdict = train_explicit(training, samples, terms)
-                else:
-                    verdict = train_condensed(training, samples)
+                    run = partial(train_explicit, training, samples, terms)
+                verdict, fault = train_with_separation(training, run, assemble, discrete.outputs)
 
         candidate = verdict.candidate
         functions = Functions(
@@ -137,7 +137,7 @@ class RandomProblem:
             candidate.model, report, functions, partial(validate, discrete, candidate)
         )
         if terms is None and not verdict.bound <= tol:
-            raise ConvergenceError(training.explain_failure(method, verdict), model)
+            raise ConvergenceError(explain_failure(training, method, verdict), model)
         if terms is None and fault:
             raise ConvergenceError(fault, model)
         return model

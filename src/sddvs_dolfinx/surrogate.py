@@ -109,7 +109,9 @@ class Surrogate:
         """Sobol indices of an output from at least n base samples, or n (d + 2) evaluations."""
         count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
         require_agreement(self._comm, "sobol", name, count, seed)
-        return sobol_indices(self._model, self._comm, name, count, seed, progress)
+        return sobol_indices(
+            self._model, self._comm, name, count, seed, progress, self.report.error
+        )
 
     def write_realisations(self, path: str | os.PathLike[str], xi: Any) -> Path:
         """A ParaView series with the solution at each sample as one step."""
@@ -129,6 +131,11 @@ class Surrogate:
 
         header = saved.header_of(self._model, self.report)
         saved_modes.save(_path(path), header, saved.arrays_of(self._model), functions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._functions is not None:
+            raise TypeError("A surrogate with a mesh cannot be pickled. Use save and load.")
+        return vars(self)
 
     def _rows(self) -> list[tuple[str, str]]:
         outputs = [

@@ -109,10 +109,10 @@ def failures():
     raises_everywhere(sddvs.InputError, "differ", lambda: model.statistics(64, comm.rank))
     assert model.validate(2).mean < 1e-6
 
-    problem = s.case(k * flux(s.u, s.v) * s.dx).problem()
-    problem.solve([1.5])
-    matrix = problem._kept[0]._system.matrix
-    del problem
+    dropped = s.case(k * flux(s.u, s.v) * s.dx).problem()
+    dropped.solve([1.5])
+    matrix = dropped._kept[0]._system.matrix
+    del dropped
     assert not matrix  # PETSc would not free it on its own in parallel
 
 

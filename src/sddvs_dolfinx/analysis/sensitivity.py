@@ -48,7 +48,13 @@ class SobolIndices:
 
 
 def sobol_indices(
-    model: ReducedModel, comm: Comm, name: str, count: int, seed: int, progress: bool | None
+    model: ReducedModel,
+    comm: Comm,
+    name: str,
+    count: int,
+    seed: int,
+    progress: bool | None,
+    error: float,
 ) -> SobolIndices:
     """SciPy's Saltelli estimators on independent scrambles, whose scatter gives the intervals.
 
@@ -91,7 +97,8 @@ def sobol_indices(
             bar.update()
     variances, means, indices = (total(comm, array) for array in (variances, means, indices))
 
-    is_constant = np.sqrt(variances.mean(axis=0)) <= _NOISE * np.abs(means).mean(axis=0)
+    spread, size_of_mean = np.sqrt(variances.mean(axis=0)), np.abs(means).mean(axis=0)
+    is_constant = spread <= _NOISE * size_of_mean
     if is_constant.all():
         raise InputError(
             f"Output {name!r} has no variance, so it has no Sobol indices. Check that it depends "
@@ -99,11 +106,16 @@ def sobol_indices(
         )
     if is_constant.any():
         warn(f"{is_constant.sum()} entries of output {name!r} have no variance, and NaN indices.")
+    if (spread <= 3 * error * size_of_mean)[~is_constant].any():
+        warn(
+            f"Output {name!r} varies by no more than the surrogate's error, so its indices may "
+            "describe that error. If it should vary, train with a smaller tol."
+        )
     # Pooling the partial variances, and not the ratios, keeps small replicates unbiased.
     weights = (variances / np.where(is_constant, np.nan, variances.mean(axis=0)))[:, None, :, None]
     pooled = (weights * indices).mean(axis=0)
-    error = (weights * (indices - pooled)).std(axis=0, ddof=1) / np.sqrt(replicates)
-    margin = scipy.stats.t.ppf(0.975, replicates - 1) * error
+    scatter = (weights * (indices - pooled)).std(axis=0, ddof=1) / np.sqrt(replicates)
+    margin = scipy.stats.t.ppf(0.975, replicates - 1) * scatter
 
     def selected(names: list[str], chosen: list[tuple[int, int]]) -> SobolIndices:
         shape, which = (2, *model.outputs[name].shape, len(names)), [spans[span] for span in chosen]

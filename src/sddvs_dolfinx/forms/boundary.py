@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -28,6 +28,12 @@ class RandomDirichletBC:
     dofs: np.ndarray
     space: fem.FunctionSpace
 
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(
+            f"A condition from sddvs.dirichletbc has no {name}: it is for RandomProblem only. "
+            "For LinearProblem, interpolate the expression and use fem.dirichletbc."
+        )
+
 
 def dirichletbc(expression: Any, dofs: Any, V: fem.FunctionSpace) -> RandomDirichletBC:
     """Boundary data that is a UFL expression of random variables and position.
@@ -48,7 +54,7 @@ def dirichletbc(expression: Any, dofs: Any, V: fem.FunctionSpace) -> RandomDiric
     except (ValueError, TypeError) as error:
         raise InputError(
             f"Boundary data must be a UFL expression, not {type(expression).__name__}. "
-            "Write it with ufl.SpatialCoordinate."
+            "Write it with ufl.SpatialCoordinate. Of a RandomField, pass its .expression."
         ) from error
     check_depth(expression, "The boundary data")
     if expression.ufl_shape != tuple(V.value_shape) or extract_arguments(expression):

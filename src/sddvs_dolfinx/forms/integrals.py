@@ -107,9 +107,12 @@ def _check_arguments(form: Any, rank: int, name: str) -> None:
             "from basix.ufl.mixed_element."
         )
     if [argument.number() for argument in arguments] != list(range(rank)):
+        found = " and ".join(("test", "trial")[min(a.number(), 1)] for a in arguments) or "no"
+        remedy = "Check the order of a and L, and split a residual with ufl.lhs and ufl.rhs."
+        if name not in ("a", "L"):
+            remedy = "Write the test function where the solution would stand, and only linearly."
         raise InputError(
-            f"{name} must be {_EXPECTED[rank]}, but it has {len(arguments)} of them. "
-            "Check the order of a and L, and split a residual with ufl.lhs and ufl.rhs."
+            f"{name} must be {_EXPECTED[rank]}, but it has: {found} function. {remedy}"
         )
 
 

@@ -10,6 +10,7 @@ import scipy.linalg
 MAX_RANK = 600
 
 _BATCH = 128
+_TAILS = 16
 _CHECKS = 16
 
 
@@ -28,6 +29,7 @@ class Interpolant:
     cardinal: np.ndarray
     checks: np.ndarray
     at_checks: np.ndarray
+    is_pointwise: bool
 
     def combined(self, snapshots: np.ndarray) -> np.ndarray:
         """From something linear in c, with a row for each sample, the same of each q_m.
@@ -39,14 +41,16 @@ class Interpolant:
 
 
 def interpolate(
-    draw: Callable[[int], tuple[np.ndarray, np.ndarray]], accuracy: float, floor: float
+    draw: Callable[[int, int], tuple[np.ndarray, np.ndarray]], accuracy: float, floor: float | None
 ) -> Interpolant | None:
     """Add terms until new samples are met to ``accuracy``; None if ``MAX_RANK`` is too few.
 
-    ``draw(n)`` gives n new samples and their values, ``(n, points)``. A sample's error is the
-    root mean square over the points, relative to that of its values or to ``floor``.
+    ``draw(n, m)`` gives n new samples, the first m from far in the tails, and their values,
+    ``(n, points)``. The tails are held to a few percent at worst, so that no rare sample meets a
+    negative conductivity. A sample's error is the root mean square over the points, relative to
+    that of its values or to ``floor``. With no floor, each point counts relative to its own value.
     """
-    samples, values = draw(_BATCH)
+    samples, values = draw(_BATCH, _TAILS)
     basis = np.empty((MAX_RANK, values.shape[1]))
     recipe = np.zeros((MAX_RANK, MAX_RANK))  # snapshots = recipe @ basis
     points: list[int] = []
@@ -57,9 +61,12 @@ def interpolate(
         weights = np.zeros((_BATCH, MAX_RANK))
         weights[:, :rank] = _solve(basis[:rank, points].T, values[:, points].T).T
         misses = values - weights[:, :rank] @ basis[:rank]
-        sizes = np.maximum(np.linalg.norm(values, axis=1), floor * np.sqrt(values.shape[1]))
-        sizes[sizes == 0] = 1
-        errors = np.linalg.norm(misses, axis=1) / sizes
+        sizes = np.abs(values)
+        if floor is not None:
+            sizes = np.maximum(np.sqrt(np.mean(values**2, axis=1, keepdims=True)), floor)
+        importance = 1 / np.where(sizes > 0, sizes, 1)
+        importance[:_TAILS] *= np.clip(200 * accuracy, 1e-3, 1)
+        errors = _root_mean_squares(misses * importance)
         errors_at[rank] = errors.mean()
         if _hopeless(errors_at, accuracy):
             return None
@@ -69,7 +76,7 @@ def interpolate(
             if (new := len(points)) == MAX_RANK:
                 return None
             worst = errors.argmax()
-            point = int(np.abs(misses[worst]).argmax())
+            point = int(np.abs(misses[worst] * importance[worst]).argmax())
             basis[new] = misses[worst] / misses[worst, point]
             weights[:, new] = misses[:, point]
             recipe[new] = weights[worst]
@@ -78,8 +85,8 @@ def interpolate(
             ).T
             points.append(point)
             chosen.append(samples[worst])
-            errors = np.sqrt(np.einsum("sp,sp->s", misses, misses)) / sizes
-        samples, values = draw(_BATCH)
+            errors = _root_mean_squares(misses * importance)
+        samples, values = draw(_BATCH, _TAILS)
 
     rank = len(points)
     cardinal = np.linalg.inv(basis[:rank, points])
@@ -91,7 +98,12 @@ def interpolate(
         cardinal,
         checks,
         cardinal @ basis[:rank, checks],
+        floor is None,
     )
+
+
+def _root_mean_squares(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("sp,sp->s", rows, rows) / rows.shape[1])
 
 
 def _hopeless(errors_at: dict[int, float], accuracy: float) -> bool:

@@ -27,6 +27,14 @@ def values_at(binding: Binding, mixed: Any, leaves: Leaves, samples: np.ndarray)
     return np.broadcast_to(values, (len(samples), count))
 
 
+def columns_in(binding: Binding, mixed: Any, leaves: Leaves) -> list[int]:
+    """The columns of a sample that the coefficient depends on."""
+    algebra = ArrayAlgebra(np.empty((0, binding.inputs.width)))
+    with np.errstate(all="ignore"):
+        Scalars(binding, algebra, lambda *key: leaves[key])(mixed)
+    return sorted(algebra.columns)
+
+
 class PointPicker:
     """Evaluates the leaves of ``mixed`` at ``reference`` points of entities. Collective."""
 
@@ -60,8 +68,8 @@ class PointPicker:
                 points = np.arange(len(share) * len(self._reference)).reshape(
                     -1, len(self._reference)
                 )
-                points = generator.permuted(points, axis=1)[:, :each].ravel()
-                picked.append({key: leaf[..., points] for key, leaf in self._leaves(share).items()})
+                kept = generator.permuted(points, axis=1)[:, :each].ravel()
+                picked.append({key: leaf[..., kept] for key, leaf in self._leaves(share).items()})
         return picked
 
     def _chances(self, entities: np.ndarray, pilot: np.ndarray) -> np.ndarray:

@@ -52,18 +52,21 @@ class Algebra(Protocol):
 
 
 class ArrayAlgebra:
-    """Values that broadcast to ``(samples, points)``."""
+    """Values that broadcast to ``(samples, points)``. ``columns`` are those that were read."""
 
     def __init__(self, samples: np.ndarray) -> None:
         self._samples = samples
+        self.columns: set[int] = set()
 
     def number(self, value: Any) -> Any:
         return np.asarray(value, np.float64)
 
     def column(self, index: int) -> Any:
+        self.columns.add(index)
         return self._samples[:, index, None]
 
     def combination(self, columns: np.ndarray, weights: np.ndarray) -> Any:
+        self.columns.update(columns[weights.any(axis=1)].tolist())
         return self._samples[:, columns] @ weights
 
     def add(self, factors: Iterable[Any]) -> Any:

@@ -14,7 +14,7 @@ from ..online.program import Factor, Graph, Op
 from ..parallel import posted, together, united
 from .integrals import Integral
 from .interpolation import MAX_RANK, Interpolant, interpolate
-from .points import Leaves, PointPicker, values_at
+from .points import Leaves, PointPicker, columns_in, values_at
 from .scalars import Scalars
 from .split import Splitter
 
@@ -206,12 +206,20 @@ class Separator:
         """The interpolant, and the leaves at its points and then its checks."""
         generator = np.random.default_rng([self._seed, 3])
 
-        def draw(count: int) -> tuple[np.ndarray, np.ndarray]:
-            samples = self.binding.inputs.draw(count, generator)
+        inputs, columns = self.binding.inputs, columns_in(self.binding, mixed, leaves)
+
+        def draw(count: int, tails: int = 0) -> tuple[np.ndarray, np.ndarray]:
+            samples = inputs.draw(count, generator)
+            far = inputs.draw_far(tails, generator, columns)
+            is_defined = np.isfinite(values_at(self.binding, mixed, leaves, far)).all(axis=1)
+            samples[:tails][is_defined] = far[is_defined]
             return samples, self._values(mixed, leaves, samples)
 
         accuracy = self._accuracies[source.role]
-        interpolant = interpolate(draw, accuracy, floor)
+        # A conductivity matters most where it is small. A bump that dies away is no conductivity.
+        pilot = draw(32)[1]
+        is_pointwise = source.role is Role.OPERATOR and (pilot.min(1) > 1e-8 * pilot.max(1)).all()
+        interpolant = interpolate(draw, accuracy, None if is_pointwise else floor)
         if interpolant is None:
             raise InputError(
                 f"The coefficient {str(mixed)[:200]} mixes position and chance, and needs over "
@@ -236,6 +244,12 @@ class Separator:
             graph.linear(np.append(nodes[:rank], check), np.append(weights, -1))
             for check, weights in zip(nodes[rank:], interpolant.at_checks.T, strict=True)
         ]
+        if interpolant.is_pointwise:
+            ratios = [
+                graph.quotient(*pair) for pair in zip(misses, nodes[rank:].tolist(), strict=True)
+            ]
+            mean = Factor(1 / len(ratios), graph.dot(ratios, ratios))
+            return values[:rank], graph.unscaled(graph.apply(Op.SQRT, mean))
         least = graph.number(max(len(misses) * floor**2, np.finfo(float).tiny))
         size = graph.apply(Op.MAX, Factor(1.0, graph.dot(nodes[rank:], nodes[rank:])), least)
         ratio = graph.apply(Op.DIVIDE, Factor(1.0, graph.dot(misses, misses)), size)

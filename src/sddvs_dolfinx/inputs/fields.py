@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import basix
 import numpy as np
@@ -119,7 +119,16 @@ class RandomField:
 
     def __repr__(self) -> str:
         name = f" {self.variable.name!r}" if self.variable.name else ""
-        return f"<RandomField{name}: {len(self.stored)} terms, {self.energy:.2%} of the variance>"
+        return (
+            f"<RandomField{name}: {len(self.stored)} terms, {self.energy:.2%} of the variance; "
+            "forms take its .expression>"
+        )
+
+    def _refuse_arithmetic(self, *_: Any) -> NoReturn:
+        raise InputError("A RandomField is not a UFL expression. Use its .expression in a form.")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse_arithmetic
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __neg__ = exp = _refuse_arithmetic
 
 
 def _balanced_sum(summands: Sequence[Any]) -> Any:

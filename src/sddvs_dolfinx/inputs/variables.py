@@ -5,6 +5,7 @@ import weakref
 from typing import Any, NoReturn
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..errors import InputError, warn, whole_number
@@ -63,6 +64,10 @@ class RandomVariable(fem.Constant):
         # Reached by float(2 * k). UFL replaces the error with a bare TypeError, so warn as well.
         warn(self._freezing_message())
         raise InputError(self._freezing_message())
+
+    # NumPy's functions look for methods of their own name, so np.exp(k) stays random.
+    exp, log, sqrt = ufl.exp, ufl.ln, ufl.sqrt
+    cos, sin, tan, tanh = ufl.cos, ufl.sin, ufl.tan, ufl.tanh
 
     def _freezing_message(self) -> str:
         return (

@@ -2,7 +2,7 @@
 
 With Ā the matrix at a typical sample and Ω a few Gaussian columns, Y = Ā⁻ᵀΩ gives
 |Yᵀr| ≈ |Ā⁻¹r|, the size of the error if A(ξ) were Ā. To allow for the difference, the residual
-on each face and each interior is first divided by how much stiffer that part is than in Ā.
+on each part of the domain is first divided by how much stiffer that part is than in Ā.
 Yᵀr is linear in the residual, so it keeps its digits where an expanded |r|² loses half.
 """
 
@@ -49,11 +49,13 @@ def residual_sums(
         terms, modes, parts, probes = sketch.operator.shape
         products = values_of(sketch.factors)[:, :, None] * values_of(sketch.coefficients)[:, None]
         operator = sketch.operator.reshape(terms * modes, parts * probes)
-        load = values_of(sketch.load_factors) @ sketch.load.reshape(-1, parts * probes)
+        load = values_of(sketch.load_factors) @ sketch.load.reshape(
+            len(sketch.load), parts * probes
+        )
         residual = load - products.reshape(shape[0], -1) @ operator
         weights = 1 / np.maximum(np.abs(values_of(sketch.stiffness)), 1e-30)
         for summed, term in zip(sums, (residual, load), strict=True):
-            summed += (weights[:, None] @ term.reshape(-1, parts, probes))[:, 0]
+            summed += (weights[:, None] @ term.reshape(shape[0], parts, probes))[:, 0]
     return sums
 
 
@@ -65,7 +67,8 @@ def relative_error(sums: np.ndarray, norms: np.ndarray) -> np.ndarray:
     """
     residual = relative(error_norms(sums[0]), norms)
     gain = relative(norms.max(axis=1, keepdims=True), error_norms(sums[1]).max(1, keepdims=True))
-    return residual + np.maximum(gain - 3, 0) * (_SECOND_ORDER * residual**2 + _ROUND_OFF)
+    with np.errstate(invalid="ignore"):
+        return residual + np.maximum(gain - 3, 0) * (_SECOND_ORDER * residual**2 + _ROUND_OFF)
 
 
 def relative(errors: np.ndarray, norms: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """All of a surrogate that does not depend on the mesh."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -104,7 +105,8 @@ class ReducedModel:
         place[wanted] = np.arange(len(wanted))
         subspaces = len(self.pieces[0].gram)
         widest = max(
-            max(s.operator[..., 0, 0].size, s.operator[:1, :1].size) for s in self.sketches
+            max(math.prod(s.operator.shape[:2]), math.prod(s.operator.shape[2:]))
+            for s in self.sketches
         )
         found = np.empty((len(batch), 2))
         for rows in chunks(len(batch), max(widest, len(wanted))):

@@ -95,6 +95,16 @@ class Inputs:
         """Independent samples, ``(count, d)``."""
         return self.from_uniform(generator.random((count, self.width)))
 
+    def draw_far(
+        self, count: int, generator: np.random.Generator, columns: list[int]
+    ) -> np.ndarray:
+        """Samples whose ``columns``, as normal scores, are as rare as 1e-2 to 1e-5."""
+        scores = generator.normal(size=(count, self.width))
+        lengths = np.linalg.norm(scores[:, columns], axis=1, keepdims=True)
+        rarities = np.geomspace(1e-5, 1e-2, count) * generator.uniform(0.6, 1, count)
+        scores[:, columns] *= scipy.stats.chi.isf(rarities, len(columns))[:, None] / lengths
+        return self.from_uniform(scipy.stats.norm.cdf(scores))
+
     def sample(self, n: Any, seed: Any) -> np.ndarray:
         """``draw``, for arguments that come from the user."""
         generator = np.random.default_rng(whole_number(seed, "seed", 0))

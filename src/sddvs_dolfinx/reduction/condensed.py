@@ -34,32 +34,41 @@ def train_condensed(training: Training, candidates: int | None) -> Verdict:
         candidate = training.build(fitter.fit(snapshots, cutoff))
         forecast = training.forecast(candidate, candidates)
         expected = forecast.mean(training.gains)
-        fit = float(training.errors(candidate, snapshots[:: 1 + len(snapshots) // 10]).mean())
+        fit = _error_on_learned(training, candidate)
         can_refine = cutoff > _FINEST_CUTOFF and (fit < earlier_fit / 1.5 or cutoff > fit / 1e6)
         if expected <= aim / 2 and fit <= aim / 2:
             verdict = training.validate(candidate, forecast)
             if verdict.bound <= aim:
                 return verdict
-            snapshots += verdict.snapshots
         elif fit > aim / 4 and expected < 4 * fit and can_refine:
             cutoff = max(cutoff * np.clip(aim / 8 / fit, 0.01, 0.5), _FINEST_CUTOFF)
             earlier_fit = fit
             continue
         else:
             count = _batch_size(training.history, len(snapshots), expected, aim / 3)
-            snapshots += training.examine(candidate, forecast, forecast.worst(count))[0]
+            training.examine(candidate, forecast, forecast.worst(count, training.gains))
 
         history = training.history
         if best is None or history[-1].estimate < best[0]:
             best = history[-1].estimate, candidate
         is_too_large = sum(e.matrices.size for e in candidate.model.elements) > _MOST_ENTRIES
         is_at_floor = fit > aim / 4 and history[-1].error < 10 * fit and not can_refine
-        if is_too_large or is_at_floor or _has_stalled(history):
+        is_at_floor |= history[-1].error >= 1 and training.vanishing_subspace() is not None
+        if is_too_large or is_at_floor or training.is_held_by_separation or _has_stalled(history):
             return training.validate(best[1])
         is_slow = len(history) > 1 and history[-1].estimate > 0.7 * history[-2].estimate
         if fit > aim / 5 or (is_slow and history[-1].estimate < 30 * aim):
             cutoff = max(cutoff / 3, _FINEST_CUTOFF)
         del candidate
+
+
+def _error_on_learned(training: Training, candidate: Candidate) -> float:
+    """The mean error on some of the snapshots, less what no modes could remove."""
+    some = training.snapshots[:: 1 + len(training.snapshots) // 10]
+    errors = training.errors(candidate, some)
+    if len(training.problem.defects):
+        errors = np.maximum(errors - 2 * training.separation_errors(some), 0)
+    return float(errors.mean())
 
 
 def _batch_size(history: list[Round], learned: int, expected: float, aim: float) -> int:
@@ -76,7 +85,7 @@ def _has_stalled(history: list[Round]) -> bool:
     solves = history[-1].full_solves
     earlier = [round_.estimate for round_ in history if 4 * round_.full_solves <= solves]
     best = min(round_.estimate for round_ in history)
-    return solves > _MOST_SOLVES or (solves > 40 and best > 0.8 * min(earlier))
+    return solves > _MOST_SOLVES or (solves > 150 and best > 0.8 * min(earlier))
 
 
 class _Fitter:
@@ -88,9 +97,12 @@ class _Fitter:
         sizes = self._sizes(training.snapshots).mean(axis=0)
         #: The typical size of a dof in each sub-space.
         self._scale = np.where(sizes > 0, sizes, 1)
-        evaluator = Evaluator(self._problem.graph.program())
+        graph = self._problem.graph
+        evaluator = Evaluator(graph.program())
         self._learners = {
-            s: InteriorLearner(subdomain, evaluator, training.typical, training.pool, self._scale)
+            s: InteriorLearner(
+                subdomain, graph, evaluator, training.typical, training.pool, self._scale
+            )
             for s, subdomain in self._problem.subdomains.items()
             if not subdomain.is_one_term
         }
@@ -174,10 +186,7 @@ def _project(subdomain: Subdomain, trial: np.ndarray, test: np.ndarray) -> Eleme
 
 def _is_symmetric(subdomain: Subdomain, evaluator: Evaluator, samples: np.ndarray) -> bool:
     """Interpolated terms carry magnified round-off that cancels in use, so test their sums."""
-    matrix = subdomain.matrix
-    x = np.random.default_rng(0).uniform(0.5, 1, matrix.shape[0])
+    tried = np.eye(len(subdomain.factors))
     if subdomain.is_separated:
-        tried = map(matrix.at, evaluator.values(samples, subdomain.factors)[0])
-    else:
-        tried = map(matrix.term, range(len(matrix)))
-    return all((np.abs(A @ x - A.T @ x) <= 1e-12 * (abs(A) @ x)).all() for A in tried)
+        tried = evaluator.values(samples, subdomain.factors)[0]
+    return all(map(subdomain.matrix.is_symmetric, tried))

@@ -36,7 +36,8 @@ def train_explicit(training: Training, samples: int | None, terms: Terms | None)
     best = None
     for _ in range(1 if terms else _ATTEMPTS):
         verdict = training.validate(_Pass(training, count, terms or Terms(), accuracy).candidate())
-        has_stalled = best is not None and verdict.bound > best.bound / 2
+        has_stalled = verdict.error > 1 or (best is not None and verdict.bound > best.bound / 2)
+        has_stalled |= training.is_held_by_separation
         best = verdict if best is None or verdict.bound < best.bound else best
         accuracy *= np.clip(training.aim / verdict.bound / 5, 1e-3, 0.2) if verdict.bound else 1
         count = samples or 2 * count

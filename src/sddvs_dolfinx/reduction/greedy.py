@@ -10,6 +10,9 @@ import scipy.sparse
 from ..online.program import ONE, Graph, Op
 from ..subdomains.local_solver import LocalSolver
 
+#: Without a fixed count, a recursion stops at this many numbers, or when it diverges.
+_MOST_ENTRIES = 2**22
+
 
 class Operator(Protocol):
     """A sum of fixed matrices with varying factors."""
@@ -68,11 +71,16 @@ def separate(
     most = min(terms or len(factors), len(factors))
     modes, zeta = np.empty((most, size)), np.empty((len(factors), most))
     recursion, unused = Recursion([], []), np.ones(len(factors), bool)
-    small = 0
+    small = entries = first = 0
     for k in range(most):
         sizes = np.einsum("sn,sn->s", residuals, residuals) * unused
         pick = 0 if k == 0 and sizes[0] else int(sizes.argmax())
-        if not sizes[pick] > 0:
+        if k == 0:
+            first = sizes.max()
+        entries += (k + 1) * factors.shape[1] + len(loads)
+        if not sizes[pick] > 0 or (
+            terms is None and (entries > _MOST_ENTRIES or sizes[pick] > 1e12 * first)
+        ):
             break
         unused[pick] = False
         matrix = operator.at(factors[pick])

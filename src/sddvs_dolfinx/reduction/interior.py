@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from ..online.evaluator import Evaluator
+from ..online.program import Graph
 from ..subdomains.affine import Subdomain
 from .candidate import interior_solver
 
@@ -31,6 +32,7 @@ class InteriorLearner:
     def __init__(
         self,
         subdomain: Subdomain,
+        graph: Graph,
         evaluator: Evaluator,
         typical: np.ndarray,
         pool: np.ndarray,
@@ -39,7 +41,10 @@ class InteriorLearner:
         self._subdomain, self._evaluator, self._pool = subdomain, evaluator, pool
         self._scale = scale[subdomain.patch.subspaces, None]
         self._is_saddle_point = len(scale) > 1
-        self.typical_factors = evaluator.values(typical[None], subdomain.factors)[0][0]
+        # A load that shares an input with the operator, as Dirichlet data does, must match it.
+        shared = set(graph.columns_of(subdomain.factors))
+        self._is_tied = [bool(shared & {*graph.columns_of([n])}) for n in subdomain.load_factors]
+        self._typical_factors = evaluator.values(typical[None], subdomain.factors)[0][0]
         self._span = np.zeros((len(self._scale), 0))
         self._misses: list[np.ndarray] = []  # of the local solves, as coordinates in the span
         self._generator = np.random.default_rng(0)
@@ -60,7 +65,7 @@ class InteriorLearner:
         """
         subdomain = self._subdomain
         inner, outer = subdomain.inner, subdomain.outer
-        typical = subdomain.matrix.at(self.typical_factors)
+        typical = subdomain.matrix.at(self._typical_factors)
         interior, count = typical[inner, inner], face_modes.shape[1]
         with interior_solver(subdomain) as solver:
             noise = solver.factorise(interior).noise(interior)
@@ -88,20 +93,29 @@ class InteriorLearner:
     def _solve_locally(
         self, traces: np.ndarray, extended: np.ndarray, weights: np.ndarray, error: float
     ) -> None:
-        """Solve with new inputs and old traces, until three in a row teach nothing."""
+        """Solve with new inputs and old traces, until a run of them teaches nothing."""
         subdomain = self._subdomain
         interior = subdomain.matrix.block(subdomain.inner, subdomain.inner)
         coupling = subdomain.matrix.block(subdomain.inner, subdomain.outer)
         rows = (self.solves + np.arange(_MOST_FACTORISATIONS)) % len(self._pool)
-        nodes = np.concatenate([subdomain.factors, subdomain.load_factors])
+        matrix_factors = self._evaluator.values(self._pool[rows], subdomain.factors)[0]
+        others = self._generator.integers(
+            len(self._pool), size=len(rows) * _LOADS_PER_FACTORISATION
+        )
+        load_factors = self._evaluator.values(
+            self._pool[np.append(rows, others)], subdomain.load_factors
+        )[0]
         surprises = []
         with interior_solver(subdomain) as solver:
-            for values in self._evaluator.values(self._pool[rows], nodes)[0]:
-                factors, load_factors = np.split(values, [len(subdomain.factors)])
+            for i, factors in enumerate(matrix_factors):
                 picks = self._generator.permutation(len(weights))[:_LOADS_PER_FACTORISATION]
-                load = load_factors @ subdomain.loads[:, subdomain.inner]
+                free = load_factors[len(rows) + i * len(picks) :][: len(picks)]
+                loads = (
+                    np.where(self._is_tied, load_factors[i], free)
+                    @ subdomain.loads[:, subdomain.inner]
+                )
                 solver.factorise(interior.at(factors))
-                solutions = solver.solve(load[:, None] - coupling.at(factors) @ traces[:, picks])
+                solutions = solver.solve(loads.T - coupling.at(factors) @ traces[:, picks])
                 # New inputs can make a solution much larger than the one that lent its trace.
                 sizes = np.sqrt(np.mean((solutions / self._scale) ** 2, axis=0))
                 with np.errstate(divide="ignore"):
@@ -110,7 +124,7 @@ class InteriorLearner:
                 surprises.append(self._absorb(misses, error))
                 self._misses.append(self._span.T @ misses)
                 self.solves += 1
-                if len(surprises) >= 3 and np.mean(surprises[-3:]) <= error:
+                if i >= 2 and np.mean(surprises[-max(3, i // 4) :]) <= error:
                     return
 
     def _absorb(self, misses: np.ndarray, error: float) -> float:

@@ -1,14 +1,16 @@
 """Tightens the numerical separation of coefficients until the first full solves agree with it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..online.evaluator import Evaluator
 from ..parallel import together, total
 from ..subdomains.affine import AffineProblem
 from ..subdomains.outputs import Outputs
-from .training import Training
+from .training import Training, Verdict
 
 #: The share of the tolerance that may go to separation.
 _SHARE = 0.15
@@ -21,54 +23,88 @@ def first_accuracies(tol: float) -> tuple[float, float]:
     return max(tol, _FINEST), max(tol / 30, _FINEST)
 
 
-def refine_separation(
-    training: Training, assemble: Callable[[float, float], AffineProblem], outputs: Outputs
-) -> str | None:
-    """Returns what is wrong if an output's terms still miss its unsplit form by ``tol``.
+def train_with_separation(
+    training: Training,
+    method: Callable[[], Verdict],
+    assemble: Callable[[float, float], AffineProblem],
+    outputs: Outputs,
+) -> tuple[Verdict, str | None]:
+    """Run a method, and again on a finer separation while that helps. Collective.
 
-    Validation sees only the solution, so nothing later would notice that. Collective.
+    Also returns what is wrong if an output's terms miss its unsplit form by ``tol``.
+    Validation sees only the solution, and would not notice that.
     """
-    if not len(training.problem.defects) and not outputs.integrals:
-        return None
-    samples = np.array([s.sample for s in training.snapshots[1:]])
-    solutions = np.column_stack([s.values for s in training.snapshots[1:]])
-    unsplit = outputs.unsplit(samples, solutions)
-    accuracies = np.array(first_accuracies(training.tol))
-    for attempt in range(1, _ATTEMPTS + 1):
-        excesses, fault = [_equations_excess(training, samples, solutions), 0.0], None
-        split = _split_outputs(training.problem, samples, solutions)
-        for name, (exact, round_off) in unsplit.items():
-            miss, size = np.abs(split[name] - exact).mean(), np.abs(exact).mean()
-            # A hundredth of the spread, if that is less, keeps the output's statistics right.
-            spread = exact.std() if exact.std() > 10 * round_off else np.inf
-            allowed = max(min(_SHARE * training.tol * size, spread / 100), round_off, 1e-300)
-            excesses[1] = max(excesses[1], min(miss, 1e6 * allowed) / allowed)
-            if not miss <= max(training.tol * size, round_off):
-                fault = (
-                    f"The terms of output {name!r} miss its value, about {size:.1e}, by {miss:.1e}. "
-                    "Raise tol, or apply the form to solution(xi) yourself."
-                )
-        excess = np.array(training.comm.bcast(excesses))
-        finer = np.where(excess > 1, accuracies / np.maximum(5 * excess, 1), accuracies)
-        finer = np.maximum(finer, _FINEST)
-        if (finer == accuracies).all() or attempt == _ATTEMPTS:
+    refiner = _Refiner(training, assemble, outputs)
+    fault = refiner.fit()
+    best = method()
+    for _ in range(_ATTEMPTS):
+        if best.bound <= training.aim or not len(training.problem.defects):
             break
-        accuracies = finer
-        training.adopt(assemble(*accuracies))
-    return training.comm.bcast(fault)
+        try:
+            if not refiner.tighten([30, 0]):
+                break
+        except InputError:  # it would take too many terms
+            break
+        verdict, earlier = method(), best.bound
+        best = verdict if verdict.bound < earlier else best
+        if verdict.bound > earlier / 2 and not training.is_held_by_separation:
+            break
+    return best, fault
 
 
-def _equations_excess(training: Training, samples: np.ndarray, solutions: np.ndarray) -> float:
-    """The error that separation causes, over its share. Calibrates the estimate of that error."""
-    problem = training.problem
-    if not len(problem.defects):
-        return 0.0
-    errors = training.sketcher.splitting_errors(samples, solutions)
-    tried = np.vstack([samples, training.pool[:512]])
-    defects = Evaluator(problem.graph.program()).values(tried, problem.defects)[0].max(axis=1)
-    gain = errors.sum() / max(defects[: len(samples)].sum(), 1e-14)
-    training.gains[1] = training.comm.bcast(gain)
-    return max(errors.mean(), gain * defects.mean()) / (_SHARE * training.aim)
+class _Refiner:
+    def __init__(
+        self,
+        training: Training,
+        assemble: Callable[[float, float], AffineProblem],
+        outputs: Outputs,
+    ) -> None:
+        self._training, self._assemble, self._outputs = training, assemble, outputs
+        self._accuracies = np.array(first_accuracies(training.tol))
+
+    def fit(self) -> str | None:
+        """Tighten until the first solves agree with the terms."""
+        training, snapshots = self._training, self._training.snapshots[1:]
+        if not len(training.problem.defects) and not self._outputs.integrals:
+            return None
+        samples = np.array([s.sample for s in snapshots])
+        solutions = np.column_stack([s.values for s in snapshots])
+        unsplit = self._outputs.unsplit(samples, solutions)
+        for attempt in range(1, _ATTEMPTS + 1):
+            excesses, fault = np.zeros(2), None  # the errors over their shares
+            if len(training.problem.defects):
+                seen = training.calibrate_separation(snapshots).mean()
+                expected = training.gains[1] * training.defects(training.pool[:512]).mean()
+                excesses[0] = max(seen, expected) / (_SHARE * training.aim)
+            split = _split_outputs(training.problem, samples, solutions)
+            for name, (exact, round_off) in unsplit.items():
+                miss, size = np.abs(split[name] - exact).mean(), np.abs(exact).mean()
+                # A hundredth of the spread, if that is less, keeps the output's statistics right.
+                spread = exact.std() if exact.std() > 10 * round_off else np.inf
+                allowed = max(min(_SHARE * training.tol * size, spread / 100), round_off, 1e-300)
+                excesses[1] = max(excesses[1], min(miss, 1e6 * allowed) / allowed)
+                if not miss <= max(training.tol * size, round_off):
+                    fault = (
+                        f"The terms of output {name!r} miss its value, about {size:.1e}, by "
+                        f"{miss:.1e}. Raise tol, or apply the form to solution(xi) yourself."
+                    )
+            if attempt == _ATTEMPTS or not self.tighten(np.where(excesses > 1, 5 * excesses, 0)):
+                break
+        return training.comm.bcast(fault)
+
+    def tighten(self, ratios: Any) -> bool:
+        """Divide the accuracies by the ratios that are not zero. False if nothing can change."""
+        training, reached = self._training, self._accuracies.copy()
+        if len(training.problem.defects):  # an interpolant may be far better than was asked
+            reached[0] = min(reached[0], 3 * training.defects(training.pool[:512]).mean())
+        finer = np.where(
+            ratios, np.maximum(reached / np.maximum(ratios, 1), _FINEST), self._accuracies
+        )
+        if ((finer := training.comm.bcast(finer)) == self._accuracies).all():
+            return False
+        self._accuracies = finer
+        training.adopt(self._assemble(*finer))
+        return True
 
 
 def _split_outputs(

@@ -48,7 +48,13 @@ def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
         diagonals = diagonals[:, :: 1 + diagonals.shape[1] // min(100, 10 * len(diagonals) + 1)]
         usual = factors[0] @ diagonals
         is_clear = np.abs(usual) > 1e-6 * np.abs(usual).max(initial=0)
-        flipped = (factors @ (diagonals * np.sign(usual))[:, is_clear] < 0).any(axis=1)
+        signed = (diagonals * np.sign(usual))[:, is_clear]
+        if not (factors @ signed < 0).any():
+            continue
+        # Convection may well turn a diagonal entry, so the symmetric terms alone must do it.
+        varied = [subdomain.matrix.is_symmetric(term) for term in np.eye(len(signed))]
+        lowest = np.maximum(*(np.where(varied, factors, rest) @ signed for rest in (factors[0], 0)))
+        flipped = (lowest < 0).any(axis=1)
         if flipped.any():
             findings[s] = subdomain.tag, inputs.describe(tried[flipped.argmax()], columns)
     for tag, sample in list(united(problem.layout.comm, findings).values())[:1]:

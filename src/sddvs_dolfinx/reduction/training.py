@@ -2,23 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..online.estimate import relative
+from ..online.evaluator import Evaluator
 from ..parallel import together
 from ..report import Report, Round, Stopwatch
 from ..subdomains.affine import AffineProblem
 from ..subdomains.full_solver import FullSolver
 from . import survey
 from .candidate import Candidate, Separation, build
+from .forecast import Forecast, affordable, forecast, settled
 from .sketching import Sketcher, draw_probes
 
 #: New random samples that a model must pass on. The two worst-looking of many are added.
 _RANDOM_CHECKS = 6
+_FURTHER_CHECKS = 30
 _FIRST_SOLVES = 6
-_LEAST_FORECAST = 128
 
 
 @dataclass(frozen=True)
@@ -31,29 +34,12 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """A candidate's two error indicators on new samples."""
-
-    samples: np.ndarray
-    indicators: np.ndarray
-
-    def worst(self, count: int) -> np.ndarray:
-        return self.samples[np.argsort(-self.indicators[:, 0], kind="stable")[:count]]
-
-    def mean(self, gains: np.ndarray) -> float:
-        """The mean estimate plus two standard errors, which a heavy tail makes large."""
-        estimates = np.minimum(self.indicators, 1e6) @ gains
-        return float(estimates.mean() + 2 * estimates.std() / np.sqrt(len(estimates)))
-
-
-@dataclass(frozen=True)
 class Verdict:
     """``error`` was measured. ``bound`` is what the mean over all samples is taken to be below."""
 
     candidate: Candidate
     error: float
     bound: float
-    snapshots: list[Snapshot]
 
 
 class Training:
@@ -81,7 +67,9 @@ class Training:
         survey.refuse_undefined_factors(problem, self.pool)
         survey.warn_of_sign_changes(problem, self.pool)
         self.typical = self.comm.bcast(survey.typical_sample(problem, self.pool))
-        self.snapshots = self.solve(self.typical[None])
+        #: Every full solve so far.
+        self.snapshots: list[Snapshot] = []
+        self.solve(self.typical[None])
         with stopwatch("estimates"):
             self._probes = draw_probes(problem.layout, solver, seed)
             self.adopt(problem)
@@ -89,17 +77,24 @@ class Training:
     def adopt(self, problem: AffineProblem) -> None:
         """Go on with this splitting of the problem."""
         self.problem = problem
-        self.sketcher = Sketcher(problem, self._probes, np.vstack([self.typical, self.pool[:255]]))
+        #: Whether numerical separation, and not the modes, is what keeps the error up.
+        self.is_held_by_separation = False
+        self._sketcher = Sketcher(problem, self._probes, np.vstack([self.typical, self.pool[:255]]))
 
     def begin(self) -> None:
         """Solve the first samples, and fit the aim to their spread."""
-        self.snapshots += self.solve(self.draw(_FIRST_SOLVES - 1))
+        self.solve(self.draw(_FIRST_SOLVES - 1))
         layout, first = self.problem.layout, self.snapshots[0]
         changes = [layout.norms(s.values - first.values) for s in self.snapshots[1:]]
         spread = np.median(relative(np.array(changes), first.norms))
         # An error below tol could still swamp a smaller spread, and with it every statistic.
         if spread > 1e-12:
             self.aim = min(self.tol, max(spread / 100, 1e-13))
+
+    def vanishing_subspace(self) -> int | None:
+        """A sub-space in which the solution seems to be round-off only."""
+        norms = np.median([snapshot.norms for snapshot in self.snapshots], axis=0)
+        return int(norms.argmin()) if norms.min() < 1e-11 * norms.max() else None
 
     def draw(self, count: int) -> np.ndarray:
         return self.problem.inputs.draw(count, self._generator)
@@ -112,11 +107,12 @@ class Training:
                 snapshots.append(Snapshot(sample, values, self.problem.layout.norms(values)))
                 self.full_solves += 1
                 self._bar.update()
+        self.snapshots += snapshots
         return snapshots
 
     def build(self, separation: Separation) -> Candidate:
         with self.stopwatch("estimates"):
-            return build(self.problem, self.sketcher, separation)
+            return build(self.problem, self._sketcher, separation)
 
     def errors(self, candidate: Candidate, snapshots: Sequence[Snapshot]) -> np.ndarray:
         """The true relative errors; infinite where the model has no answer."""
@@ -132,61 +128,73 @@ class Training:
         return np.where(np.isnan(errors), np.inf, errors)
 
     def forecast(self, candidate: Candidate, count: int | None = None) -> Forecast:
-        """Estimate on as many new samples as cost about one full solve."""
-        model = candidate.model
         with self.stopwatch("estimates"):
-            with together(self.comm):
-                work = model.evaluator.work + sum(4 * s.operator.size for s in model.sketches)
-            affordable = (3e8 + 1e4 * self.problem.layout.size) / work
-            samples = self.draw(count or int(np.clip(affordable, _LEAST_FORECAST, 4096)))
-            return Forecast(samples, self._indicators(candidate, samples))
-
-    def _indicators(self, candidate: Candidate, samples: np.ndarray) -> np.ndarray:
-        with together(self.comm):
-            own = candidate.model.indicators(
-                np.array_split(samples, self.comm.size)[self.comm.rank]
-            )
-        return np.concatenate(self.comm.allgather(own))
+            count = count or affordable(candidate.model, self.problem.layout.size, self.comm)
+            return forecast(candidate.model, self.draw(count), self.comm)
 
     def examine(
-        self, candidate: Candidate, forecast: Forecast, samples: np.ndarray, random: int = 0
-    ) -> tuple[list[Snapshot], np.ndarray]:
-        """Solve new samples, measure the candidate on them, and calibrate the estimate.
+        self, candidate: Candidate, outlook: Forecast, samples: np.ndarray, random: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve new samples, and calibrate the estimate. Returns their errors and estimates.
 
         The first ``random`` samples were not chosen for looking bad.
         """
         solves, snapshots = self.full_solves, self.solve(samples)
         errors = self.errors(candidate, snapshots)
-        residuals, defects = self._indicators(candidate, samples).T
+        checked = forecast(candidate.model, samples, self.comm)
+        residuals, defects = checked.indicators.T
+        if len(self.problem.defects):
+            separation = self.calibrate_separation(snapshots)
+            self.is_held_by_separation |= outlook.mean(self.gains * [0, 1]) > self.aim / 3 or (
+                separation.sum() > errors.sum() / 2 and errors.mean() > self.aim
+            )
         usable = np.isfinite(errors + residuals) & (residuals > 0)
         if usable.any():
             unexplained = np.maximum(errors - self.gains[1] * defects, errors / 10)[usable]
-            ratios = unexplained / residuals[usable]
-            # The larger of the ratio on the bulk and the ratio on the tail.
-            self.gains[0] = max(
-                np.median(ratios), unexplained.sum() / residuals[usable].sum(), 1e-3
-            )
-        estimate, error = forecast.mean(self.gains), float(errors[: random or None].mean())
+            bulk = np.median(unexplained / residuals[usable])
+            self.gains[0] = max(bulk, unexplained.sum() / residuals[usable].sum(), 1e-3)
+        estimate, error = outlook.mean(self.gains), float(errors[: random or None].mean())
         self.history.append(Round(solves, len(candidate.model.coefficient_nodes), estimate, error))
         self._bar.set_postfix_str(f"error {estimate:.1e}, tol {self.tol:.1e}")
-        return snapshots, errors
+        return np.minimum(errors, 1e6), checked.estimates(self.gains)
 
-    def validate(self, candidate: Candidate, forecast: Forecast | None = None) -> Verdict:
+    def separation_errors(self, snapshots: Sequence[Snapshot]) -> np.ndarray:
+        """The errors that numerical separation causes at some snapshots."""
+        samples, values = np.array([s.sample for s in snapshots]), [s.values for s in snapshots]
+        return self.comm.bcast(self._sketcher.splitting_errors(samples, np.array(values).T))
+
+    def calibrate_separation(self, snapshots: Sequence[Snapshot]) -> np.ndarray:
+        """``separation_errors``, which also set the gain of the defects."""
+        errors = self.separation_errors(snapshots)
+        defects = self.defects(np.array([s.sample for s in snapshots])).sum()
+        self.gains[1] = self.comm.bcast(max(errors.sum() / max(defects, 1e-14), self.gains[1] / 2))
+        return errors
+
+    def defects(self, samples: np.ndarray) -> np.ndarray:
+        evaluator = Evaluator(self.problem.graph.program())
+        return evaluator.values(samples, self.problem.defects)[0].max(axis=1)
+
+    def validate(self, candidate: Candidate, outlook: Forecast | None = None) -> Verdict:
         """Judge a candidate by full solves that it has not learned from.
 
         A handful of solves says little of a heavy tail, so they also calibrate the estimate,
-        whose mean over many samples must pass as well.
+        whose mean over many samples must pass as well. If they show that the estimate does not
+        follow the error, more solves take its place.
         """
-        if forecast is None or len(forecast.samples) < _LEAST_FORECAST:
-            forecast = self.forecast(candidate)
-        samples = np.vstack([self.draw(_RANDOM_CHECKS), forecast.worst(2)])
-        snapshots, errors = self.examine(candidate, forecast, samples, _RANDOM_CHECKS)
-        random = np.minimum(errors[:_RANDOM_CHECKS], 1e6)
+        outlook = outlook or self.forecast(candidate)
+        outlook = settled(outlook, partial(self.forecast, candidate), self.gains, self.aim)
+        samples = np.vstack([self.draw(_RANDOM_CHECKS), outlook.worst(2, self.gains)])
+        errors, estimates = self.examine(candidate, outlook, samples, _RANDOM_CHECKS)
+        random, tail = errors[:_RANDOM_CHECKS], errors[_RANDOM_CHECKS:].sum() / len(outlook.samples)
+        expected = 1.5 * outlook.mean(self.gains)
+        if expected <= self.aim and (errors > np.maximum(10 * estimates, self.aim / 100)).any():
+            more = self.errors(candidate, self.solve(self.draw(_FURTHER_CHECKS)))
+            random = np.append(random, np.minimum(more, 1e6))
         measured = random.mean() + 2 * random.std(ddof=1) / np.sqrt(len(random))
-        tail = np.minimum(errors[_RANDOM_CHECKS:], 1e6).sum() / len(forecast.samples)
-        bound = max(measured + tail, 1.5 * forecast.mean(self.gains))
         model = replace(candidate.model, gains=self.gains.copy())
-        return Verdict(replace(candidate, model=model), float(random.mean()), bound, snapshots)
+        return Verdict(
+            replace(candidate, model=model), float(random.mean()), max(measured + tail, expected)
+        )
 
     def report(self, method: str, verdict: Verdict) -> Report:
         layout = self.problem.layout
@@ -202,20 +210,4 @@ class Training:
             verdict.candidate.subdomains,
             self.history,
             self.comm.bcast(self.stopwatch.seconds),
-        )
-
-    def explain_failure(self, method: str, verdict: Verdict) -> str:
-        if verdict.bound < 1e-9:
-            advice = "That is about the round-off of the full solves. Raise tol."
-        elif method == "explicit":
-            advice = 'The recursion has stalled. Use method="condensed", or raise tol or samples.'
-        else:
-            advice = (
-                "Raise tol or use more subdomains. Check too that no sample is close to singular, "
-                "and that the solution is not zero, up to round-off, in any sub-space."
-            )
-        return (
-            f"tol = {self.tol:g} was not reached in {self.full_solves} full solves. The best model "
-            f"has a measured error of {verdict.error:.1e}, and can be trusted to "
-            f"{verdict.bound:.1e}. {advice} The model is this error's .model."
         )

@@ -1,6 +1,6 @@
 """The problem after splitting: for each subdomain, sparse terms and the nodes of their factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -43,6 +43,13 @@ class AffineMatrix:
             rows, columns
         ]
         return AffineMatrix(kept.shape, kept.indptr, kept.indices, self.values[:, kept.data - 1])
+
+    def is_symmetric(self, factors: np.ndarray) -> bool:
+        """Whether the sum with these factors is, judged by its action on one vector."""
+        used = np.flatnonzero(factors)
+        matrix = replace(self, values=self.values[used]).at(factors[used])
+        x = np.random.default_rng(0).uniform(0.5, 1, self.shape[0])
+        return bool((np.abs(matrix @ x - matrix.T @ x) <= 1e-12 * (abs(matrix) @ x)).all())
 
     def diagonals(self) -> np.ndarray:
         return np.reshape(
