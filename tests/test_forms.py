@@ -403,3 +403,9 @@ def test_the_explicit_method_gives_up_soon_on_a_saddle_point():
     with pytest.raises(sddvs.ConvergenceError, match="condensed") as caught:
         s.case(a, s.x[0] * v[1] * s.dx, [bc]).problem().train(1e-9, method="explicit", samples=30)
     assert caught.value.model.report.full_solves < 60
+
+
+def test_dirichlet_data_by_a_penalty():
+    s = Square()
+    a = (1 + s.uniform(0, 1) * s.x[0]) * flux(s.u, s.v) * s.dx + 1e9 * s.u * s.v * s.ds(1)
+    check(s.case(a, 1e9 * s.uniform(1, 2) * s.v * s.ds(1) + s.v * s.dx, []), 1e-5)
