@@ -138,8 +138,8 @@ def scale():
         (8, 1000, 2, 2),
         (3, 48, 3, 1),
     ]:
-        r = isolated("scaling", "training", b, n, dim, ranks=ranks)
-        solve = isolated("scaling", "full_solve", b, n, dim, ranks=ranks)
+        r = isolated("scaling", "training", b, n, dim, 3 if n == 320 else 1, ranks=ranks)
+        solve = r["solve"]
         rows.append(
             (
                 "×".join([str(b)] * dim),

@@ -1,5 +1,7 @@
 """Time and memory as the mesh, the subdomains, the samples and the ranks grow."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -13,30 +15,30 @@ import sddvs_dolfinx as sddvs
 TOL = 1e-4
 
 
-def training(b, n, dim, repeats=1):
-    """Train with warm compiler caches."""
+def training(b, n, dim, repeats):
+    """Training with warm compiler caches, taking turns with repeated ``LinearProblem`` solves."""
     problems.blocks(b, 2 * b, dim).problem().train(0.1)
-    case = problems.blocks(b, n, dim)
-    seconds, model = fastest(lambda: case.problem().train(TOL), repeats)
-    memory = max(MPI.COMM_WORLD.allgather(peak_gib()))
-    report = model.report
+    case, runs, solves = problems.blocks(b, n, dim), [], []
+    for repeat in range(repeats):
+        runs.append(timed(lambda: case.problem().train(TOL)))
+        model = runs[-1][1]
+        if repeat == 0:
+            memory = max(MPI.COMM_WORLD.allgather(peak_gib()))
+            solve = case.plain_solver(problems.LU | {"pc_type": "cholesky"})
+            solve(model.sample(1)[0])
+        samples = model.sample(3 if repeats > 1 else 2, 1 + repeat)
+        solves += [timed(partial(solve, xi))[0] for xi in samples]
+    seconds, model = sorted(runs, key=lambda run: run[0])[repeats // 2]
     return {
         "seconds": seconds,
+        "solve": float(np.median(solves)),
         "memory": memory,
-        "dofs": report.dofs,
-        "solves": report.full_solves,
-        "share": report.timings["full solves"] / seconds,
-        "error": model.validate(3).mean,
+        "dofs": model.report.dofs,
+        "solves": model.report.full_solves,
+        "share": model.report.timings["full solves"] / seconds,
+        "error": model.report.error,
         "online": per_sample(model.coefficients, model.sample(200)),
     }
-
-
-def full_solve(b, n, dim):
-    """Seconds for a repeated ``LinearProblem.solve`` with MUMPS Cholesky."""
-    solve = problems.blocks(b, n, dim).plain_solver(problems.LU | {"pc_type": "cholesky"})
-    inputs = iter(np.random.default_rng(0).uniform(0.1, 1, (4, b**dim)))
-    solve(next(inputs))
-    return float(np.median([timed(lambda: solve(next(inputs)))[0] for _ in range(3)]))
 
 
 def first_training():

@@ -21,7 +21,7 @@ from .sketching import Sketcher, draw_probes
 #: New random samples that a model must pass on. The two worst-looking of many are added.
 _RANDOM_CHECKS = 6
 _FURTHER_CHECKS = 30
-_FIRST_SOLVES = 6
+_FIRST_SOLVES = 8
 
 
 @dataclass(frozen=True)

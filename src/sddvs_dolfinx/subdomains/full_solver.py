@@ -112,6 +112,9 @@ class FullSolver:
         """A⁻ᵀ times each column, to a few digits, with the matrix of the last ``solve``."""
         loads = loads.copy()
         loads[self._system.fixed] = 0
+        pc = self._ksp.getPC()
+        if self._system.is_symmetric and self._is_direct() and self._uses_mumps(pc):
+            return solve_block(pc.getFactorMatrix(), loads)
         transposes = not self._system.is_symmetric and not self._is_direct()
         with self._configured():
             if transposes:  # not every preconditioner can be applied transposed
