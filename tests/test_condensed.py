@@ -201,7 +201,7 @@ def test_a_random_wind_is_not_taken_for_a_negative_conductivity():
     k, angle = s.uniform(3e-3, 1), s.uniform(0, 6.28)
     wind = ufl.as_vector([ufl.cos(angle), ufl.sin(angle)])
     a = (k * flux(s.u, s.v) + ufl.dot(wind, ufl.grad(s.u)) * s.v) * s.dx
-    check(s.case(a, bcs=[fem.dirichletbc(0.0, s.dofs(np.union1d(s.left, s.right)), s.V)]), 1e-3)
+    check(s.case(a, bcs=[fem.dirichletbc(0.0, s.dofs(np.union1d(s.left, s.right)), s.V)]), 1e-4)
 
 
 def test_a_penalty_that_swamps_the_operator_is_named():
