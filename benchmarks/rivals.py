@@ -23,9 +23,9 @@ from pymor.reductors.basic import StationaryRBReductor
 from pymor.reductors.coercive import CoerciveRBReductor
 
 import sddvs_dolfinx as sddvs
+from sddvs_dolfinx.discretisation import Discretisation
 from sddvs_dolfinx.online.evaluator import Evaluator
 from sddvs_dolfinx.online.program import ONE
-from sddvs_dolfinx.subdomains.discretisation import Discretisation
 
 set_log_levels({"pymor": "ERROR"})
 

@@ -81,7 +81,7 @@ def field():
 
 def splitting():
     """Seconds to check, split and assemble a coefficient of 100 terms on four subdomains."""
-    from sddvs_dolfinx.subdomains.discretisation import Discretisation
+    from sddvs_dolfinx.discretisation import Discretisation
 
     case = problems.blocks(2, 20)
     y = sddvs.RandomVariable(case.V.mesh, case.variables[0].distribution, shape=(100,))

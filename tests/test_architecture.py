@@ -11,8 +11,9 @@ PACKAGE = Path(sddvs_dolfinx.__file__).parent
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.name != "__init__.py"]
 
 #: A layer may import only from those after it.
-LAYERS = """problem surrogate io analysis reduction subdomains forms inputs online
-    report lazy internals environment parallel errors"""
+LAYERS = """problem surrogate validation saved paraview gmsh analysis condensed explicit training
+    discretisation outputs functions whole_domain subdomains forms inputs online
+    mumps report on_demand paths internals environment parallel errors"""
 
 
 @pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(PACKAGE)))

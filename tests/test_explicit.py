@@ -6,8 +6,8 @@ from problems import blocks, example_1, example_2, example_3
 from support import check
 
 import sddvs_dolfinx as sddvs
-from sddvs_dolfinx.reduction import explicit
-from sddvs_dolfinx.subdomains.full_solver import FullSolver
+from sddvs_dolfinx.explicit import passes as explicit
+from sddvs_dolfinx.whole_domain.solver import FullSolver
 
 
 def train(case, samples, subdomains=None, **terms):

@@ -18,7 +18,7 @@ from support import Square, check, distance, uniform
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.environment import require_dolfinx
 from sddvs_dolfinx.internals import compiling
-from sddvs_dolfinx.reduction.training import Training
+from sddvs_dolfinx.training.context import Training
 
 
 @pytest.fixture

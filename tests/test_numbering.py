@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from io_cases import assert_same_function, bend, box, noise, space
 
 from sddvs_dolfinx import InputError
-from sddvs_dolfinx.io.numbering import describe, transfer
+from sddvs_dolfinx.saved.numbering import describe, transfer
 
 SIMPLEX = [
     *[("P", 1), ("P", 2), ("P", 5), ("DG", 0), ("DG", 3), ("CR", 1), ("Regge", 1), ("HHJ", 1)],

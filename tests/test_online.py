@@ -6,7 +6,7 @@ import pytest
 from sddvs_dolfinx.online import threads
 from sddvs_dolfinx.online.evaluator import Evaluator
 from sddvs_dolfinx.online.program import ON_ARRAYS, ONE, Graph, Op
-from sddvs_dolfinx.online.system import Element
+from sddvs_dolfinx.online.sparsity import Element
 
 
 def differences(function, batch, step=1e-6):

@@ -7,7 +7,8 @@ from dolfinx import fem
 from problems import LU, blocks, flux
 from support import Square, check, distance
 
-from sddvs_dolfinx.subdomains import full_solver, local_solver
+from sddvs_dolfinx.subdomains import local_solver
+from sddvs_dolfinx.whole_domain import solver as full_solver
 
 
 @pytest.fixture

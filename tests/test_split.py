@@ -9,10 +9,13 @@ from problems import blocks, example_1, example_3, flux
 from support import Square, check
 
 import sddvs_dolfinx as sddvs
+from sddvs_dolfinx.discretisation import Discretisation
+from sddvs_dolfinx.explicit.algorithm_2_schur_complement import (
+    InterfaceOperator,
+    exact_condensation,
+)
 from sddvs_dolfinx.forms.integrals import MAX_DEPTH
 from sddvs_dolfinx.online.evaluator import Evaluator
-from sddvs_dolfinx.reduction.schur import InterfaceOperator, exact_condensation
-from sddvs_dolfinx.subdomains.discretisation import Discretisation
 
 
 def split(case, accuracy=1e-13):

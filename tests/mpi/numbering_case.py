@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from io_cases import assert_same_function, bend, box, noise, space
 
 from sddvs_dolfinx import InputError
-from sddvs_dolfinx.io.numbering import describe, transfer
+from sddvs_dolfinx.saved.numbering import describe, transfer
 
 comm = MPI.COMM_WORLD
 

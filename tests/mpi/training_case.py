@@ -17,8 +17,8 @@ from test_forms import with_interpolated_data
 from test_saved import VERSION_1, answers, small_case
 
 import sddvs_dolfinx as sddvs
-from sddvs_dolfinx.reduction import condensed
-from sddvs_dolfinx.subdomains import full_solver
+from sddvs_dolfinx.condensed import rounds as condensed
+from sddvs_dolfinx.whole_domain import solver as full_solver
 
 comm = MPI.COMM_WORLD
 

@@ -1,0 +1,83 @@
+"""Surrogates of steady linear PDEs with random inputs, for FEniCSx.
+
+Names load on first use, so that ``load`` works where DOLFINx is not installed.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import ConvergenceError, InputError, SddvsError, SddvsWarning
+
+if TYPE_CHECKING:
+    from .analysis.plots import (
+        plot_band,
+        plot_convergence,
+        plot_density,
+        plot_errors,
+        plot_profiles,
+        plot_sobol,
+    )
+    from .forms.boundary import dirichletbc
+    from .gmsh.reader import read_mesh
+    from .inputs.covariance import Matern
+    from .inputs.fields import RandomField
+    from .inputs.variables import RandomVariable
+    from .paraview.writer import write_paraview, write_paraview_series
+    from .problem import RandomProblem
+    from .report import Terms
+    from .surrogate import Surrogate, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "InputError",
+    "Matern",
+    "RandomField",
+    "RandomProblem",
+    "RandomVariable",
+    "SddvsError",
+    "SddvsWarning",
+    "Surrogate",
+    "Terms",
+    "dirichletbc",
+    "load",
+    "plot_band",
+    "plot_convergence",
+    "plot_density",
+    "plot_errors",
+    "plot_profiles",
+    "plot_sobol",
+    "read_mesh",
+    "write_paraview",
+    "write_paraview_series",
+]
+
+_STANDALONE = {
+    "Matern": "inputs.covariance",
+    "Surrogate": "surrogate",
+    "Terms": "report",
+    "load": "surrogate",
+} | {name: "analysis.plots" for name in __all__ if name.startswith("plot_")}
+_WITH_DOLFINX = {
+    "RandomField": "inputs.fields",
+    "RandomProblem": "problem",
+    "RandomVariable": "inputs.variables",
+    "dirichletbc": "forms.boundary",
+    "read_mesh": "gmsh.reader",
+    "write_paraview": "paraview.writer",
+    "write_paraview_series": "paraview.writer",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _WITH_DOLFINX:
+        import_module(".environment", __name__).require_dolfinx()
+    module = (_STANDALONE | _WITH_DOLFINX).get(name)
+    if module is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{module}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

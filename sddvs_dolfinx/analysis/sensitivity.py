@@ -1,0 +1,128 @@
+"""First-order and total Sobol indices of an output."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.stats
+
+from ..errors import InputError, warn
+from ..online.model import ReducedModel
+from ..parallel import Comm, together, total
+from ..report import as_text, progress_bar
+from .sobol_points import unit_points
+
+_LEAST_REPLICATES = 16
+
+#: A spread below this share of the mean is round-off.
+_NOISE = 1e-13
+
+
+@dataclass(frozen=True)
+class SobolIndices:
+    """Indices along the last axis, one for each of ``names``, after the axes of the output.
+
+    The intervals have one more axis: the low and the high end of 95% confidence. ``groups``
+    holds the indices of whole variables, so that a random field counts as one.
+    """
+
+    output: str
+    names: list[str]
+    first: np.ndarray
+    total: np.ndarray
+    first_interval: np.ndarray
+    total_interval: np.ndarray
+    groups: "SobolIndices | None" = None
+
+    def __repr__(self) -> str:
+        if self.first.size > len(self.names):
+            return f"Sobol indices of {self.output!r}, in arrays of shape {self.first.shape}"
+        first, whole = (
+            [
+                f"{(low + high) / 2:z.4f} ± {(high - low) / 2:.4f}"
+                for low, high in ends.reshape(-1, 2)
+            ]
+            for ends in (self.first_interval, self.total_interval)
+        )
+        rows = zip(self.names, first, whole, strict=True)
+        return as_text([(self.output, "first", "total"), *rows])
+
+
+def sobol_indices(
+    model: ReducedModel,
+    comm: Comm,
+    name: str,
+    count: int,
+    seed: int,
+    progress: bool | None,
+    error: float,
+) -> SobolIndices:
+    """SciPy's Saltelli estimators on independent scrambles, whose scatter gives the intervals.
+
+    SciPy's own intervals are a bootstrap that treats the points as independent. It is far too
+    wide for Sobol points, and needs all the values in memory.
+    """
+    if name not in model.outputs:
+        raise InputError(
+            f"No output is named {name!r}. There are: {', '.join(model.outputs) or 'none'}. "
+            "Outputs are declared in RandomProblem(..., outputs=...)."
+        )
+    inputs, nodes = model.inputs, model.outputs[name].ravel()
+    singles = [(i, i + 1) for i in range(inputs.width)]
+    wholes = [(span.start, span.stop) for span in inputs.columns.values()]
+    # SciPy fails on a single index, so a lone input gets an empty span for company.
+    spare = [(0, 0)] * (inputs.width == 1)
+    spans = {span: index for index, span in enumerate(dict.fromkeys(singles + wholes + spare))}
+    most = min(count // _LEAST_REPLICATES, 2**22 // (len(spans) * len(nodes)))
+    size = 2 ** int(np.log2(max(most, 16)))
+    replicates = max(_LEAST_REPLICATES, -(-count // size))
+
+    variances, means = np.zeros((2, replicates, len(nodes)))
+    indices = np.zeros((replicates, 2, len(nodes), len(spans)))
+    own = range(comm.rank, replicates, comm.size)
+    with together(comm), progress_bar(comm, progress, "Sobol", "replicates", len(own)) as bar:
+        for r in own:
+            points = np.vstack(list(unit_points(2 * inputs.width, size, seed, r)))
+            a, b = map(inputs.from_uniform, np.hsplit(points, 2))
+            f_a, f_b = model.values(a, nodes).T, model.values(b, nodes).T
+            f_ab = np.empty((len(spans), len(nodes), size))
+            for (start, stop), index in spans.items():
+                mixed = np.hstack([a[:, :start], b[:, start:stop], a[:, stop:]])
+                f_ab[index] = model.values(mixed, nodes).T
+            means[r], variances[r] = np.mean([f_a, f_b], (0, 2)), np.var([f_a, f_b], (0, 2))
+            with np.errstate(all="ignore"):
+                found = scipy.stats.sobol_indices(
+                    func={"f_A": f_a, "f_B": f_b, "f_AB": f_ab}, n=size
+                )
+            indices[r] = np.reshape([found.first_order, found.total_order], indices.shape[1:])
+            bar.update()
+    variances, means, indices = (total(comm, array) for array in (variances, means, indices))
+
+    spread, size_of_mean = np.sqrt(variances.mean(axis=0)), np.abs(means).mean(axis=0)
+    is_constant = spread <= _NOISE * size_of_mean
+    if is_constant.all():
+        raise InputError(
+            f"Output {name!r} has no variance, so it has no Sobol indices. Check that it depends "
+            "on a random input, and does not sit on a fixed boundary value."
+        )
+    if is_constant.any():
+        warn(f"{is_constant.sum()} entries of output {name!r} have no variance, and NaN indices.")
+    if (spread <= 3 * error * size_of_mean)[~is_constant].any():
+        warn(
+            f"Output {name!r} varies by no more than the surrogate's error, so its indices may "
+            "describe that error. If it should vary, train with a smaller tol."
+        )
+    # Pooling the partial variances, and not the ratios, keeps small replicates unbiased.
+    weights = (variances / np.where(is_constant, np.nan, variances.mean(axis=0)))[:, None, :, None]
+    pooled = (weights * indices).mean(axis=0)
+    scatter = (weights * (indices - pooled)).std(axis=0, ddof=1) / np.sqrt(replicates)
+    margin = scipy.stats.t.ppf(0.975, replicates - 1) * scatter
+
+    def selected(names: list[str], chosen: list[tuple[int, int]]) -> SobolIndices:
+        shape, which = (2, *model.outputs[name].shape, len(names)), [spans[span] for span in chosen]
+        value, half = pooled[..., which].reshape(shape), margin[..., which].reshape(shape)
+        interval = np.stack([value - half, value + half], axis=-1)
+        return SobolIndices(name, names, value[0], value[1], interval[0], interval[1])
+
+    return replace(
+        selected(list(inputs.names), singles), groups=selected(list(inputs.columns), wholes)
+    )

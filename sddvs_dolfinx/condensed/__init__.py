@@ -1,0 +1,1 @@
+"""The condensed method: modes for each face and interior, with Galerkin coefficients."""

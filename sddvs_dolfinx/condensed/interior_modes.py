@@ -1,0 +1,137 @@
+"""Interior modes of a subdomain with several terms, learned from solves on it alone."""
+
+import numpy as np
+import scipy.linalg
+
+from ..online.evaluator import Evaluator
+from ..online.program import Graph
+from ..subdomains.affine_problem import Subdomain
+from ..training.candidate import interior_solver
+
+_LOADS_PER_FACTORISATION = 6
+_MOST_FACTORISATIONS = 150  # in one round
+
+
+def leading_modes(columns: np.ndarray, error: float) -> np.ndarray:
+    """The fewest orthonormal modes that miss the columns by ``error``, in root mean square."""
+    if not columns.size:
+        return np.zeros((len(columns), 0))
+    modes, values, _ = scipy.linalg.svd(columns, full_matrices=False, lapack_driver="gesvd")
+    tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / columns.shape[1])
+    return modes[:, tails > error]
+
+
+class InteriorLearner:
+    """Learns what the extension of a trace by the typical operator misses of the interior.
+
+    For a trace t, the miss is A_II(ξ)⁻¹(f_I(ξ) - A_IΓ(ξ) t) + Ā_II⁻¹ Ā_IΓ t. It does not depend
+    on the face modes, so what was learned stays valid when they change. Misses are kept
+    relative to ``scale``, the typical size of each dof.
+    """
+
+    def __init__(
+        self,
+        subdomain: Subdomain,
+        graph: Graph,
+        evaluator: Evaluator,
+        typical: np.ndarray,
+        pool: np.ndarray,
+        scale: np.ndarray,
+    ) -> None:
+        self._subdomain, self._evaluator, self._pool = subdomain, evaluator, pool
+        self._scale = scale[subdomain.patch.subspaces, None]
+        self._is_saddle_point = len(scale) > 1
+        # A load that shares an input with the operator, as Dirichlet data does, must match it.
+        shared = set(graph.columns_of(subdomain.factors))
+        self._is_tied = [bool(shared & {*graph.columns_of([n])}) for n in subdomain.load_factors]
+        self._typical_factors = evaluator.values(typical[None], subdomain.factors)[0][0]
+        self._span = np.zeros((len(self._scale), 0))
+        self._misses: list[np.ndarray] = []  # of the local solves, as coordinates in the span
+        self._generator = np.random.default_rng(0)
+        self.solves = 0
+
+    def modes(
+        self,
+        face_modes: np.ndarray,
+        interiors: np.ndarray,
+        traces: np.ndarray,
+        weights: np.ndarray,
+        cutoff: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Trial and test modes on the free dofs: the extended face modes, then the interior's.
+
+        ``interiors`` and ``traces`` are the full solutions so far, and ``weights`` scale each
+        to size one.
+        """
+        subdomain = self._subdomain
+        inner, outer = subdomain.inner, subdomain.outer
+        typical = subdomain.matrix.at(self._typical_factors)
+        interior, count = typical[inner, inner], face_modes.shape[1]
+        with interior_solver(subdomain) as solver:
+            noise = solver.factorise(interior).noise(interior)
+            error = max(cutoff, 2 * noise) * np.sqrt(len(self._scale))
+            extended = solver.solve(-(typical[inner, outer] @ np.hstack([face_modes, traces])))
+            misses = (interiors - extended[:, count:]) * weights / self._scale
+            self._absorb(misses, error)
+            if len(traces) and len(self._scale):
+                self._solve_locally(traces, extended[:, count:], weights, error)
+            rank = self._span.shape[1]
+            padded = [np.pad(m, ((0, rank - len(m)), (0, 0))) for m in self._misses]
+            own = self._span @ leading_modes(np.hstack([self._span.T @ misses, *padded]), error)
+
+            trial = np.zeros((typical.shape[0], count + own.shape[1]))
+            trial[outer, :count] = face_modes
+            trial[inner] = np.hstack([extended[:, :count], own * self._scale])
+            if not self._is_saddle_point:
+                return trial, trial
+            # Solutions of a saddle point are no stable test space for it. With Ā⁻ᵀ of the modes
+            # as tests, the reduced typical operator is diagonal.
+            tests, test = solver.solve(own / self._scale, transposed=True), trial.copy()
+            test[inner, count:] = tests / np.linalg.norm(tests / self._scale, axis=0)
+            return trial, test
+
+    def _solve_locally(
+        self, traces: np.ndarray, extended: np.ndarray, weights: np.ndarray, error: float
+    ) -> None:
+        """Solve with new inputs and old traces, until a run of them teaches nothing."""
+        subdomain = self._subdomain
+        interior = subdomain.matrix.block(subdomain.inner, subdomain.inner)
+        coupling = subdomain.matrix.block(subdomain.inner, subdomain.outer)
+        rows = (self.solves + np.arange(_MOST_FACTORISATIONS)) % len(self._pool)
+        matrix_factors = self._evaluator.values(self._pool[rows], subdomain.factors)[0]
+        others = self._generator.integers(
+            len(self._pool), size=len(rows) * _LOADS_PER_FACTORISATION
+        )
+        load_factors = self._evaluator.values(
+            self._pool[np.append(rows, others)], subdomain.load_factors
+        )[0]
+        surprises = []
+        with interior_solver(subdomain) as solver:
+            for i, factors in enumerate(matrix_factors):
+                picks = self._generator.permutation(len(weights))[:_LOADS_PER_FACTORISATION]
+                free = load_factors[len(rows) + i * len(picks) :][: len(picks)]
+                loads = (
+                    np.where(self._is_tied, load_factors[i], free)
+                    @ subdomain.loads[:, subdomain.inner]
+                )
+                solver.factorise(interior.at(factors))
+                solutions = solver.solve(loads.T - coupling.at(factors) @ traces[:, picks])
+                # New inputs can make a solution much larger than the one that lent its trace.
+                sizes = np.sqrt(np.mean((solutions / self._scale) ** 2, axis=0))
+                with np.errstate(divide="ignore"):
+                    relative = np.minimum(weights[picks], 3 / sizes)
+                misses = (solutions - extended[:, picks]) * relative / self._scale
+                surprises.append(self._absorb(misses, error))
+                self._misses.append(self._span.T @ misses)
+                self.solves += 1
+                if i >= 2 and np.mean(surprises[-max(3, i // 4) :]) <= error:
+                    return
+
+    def _absorb(self, misses: np.ndarray, error: float) -> float:
+        """Widen the span to hold the misses. Returns how far from it they were."""
+        beyond = misses - self._span @ (self._span.T @ misses)
+        new = leading_modes(beyond, error / 4)
+        for _ in range(2 if new.shape[1] else 0):  # the round-off in small new modes is not small
+            new = leading_modes(new - self._span @ (self._span.T @ new), 1e-3)
+        self._span = np.hstack([self._span, new])
+        return float(np.sqrt(np.mean(np.sum(beyond**2, axis=0))))

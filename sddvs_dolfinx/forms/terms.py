@@ -1,0 +1,256 @@
+"""Turns an expression into affine terms on each subdomain, numerically where it must."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+import basix
+import numpy as np
+
+from ..errors import InputError
+from ..inputs.binding import Binding
+from ..online.program import Factor, Graph, Op
+from ..parallel import posted, together, united
+from .coefficient_points import Leaves, PointPicker, columns_in, values_at
+from .integrals import Integral
+from .interpolation import MAX_RANK, Interpolant, interpolate
+from .scalars import Scalars
+from .split import Splitter
+
+
+@dataclass(frozen=True)
+class Term:
+    """An expression times one factor, or, through an interpolant, a sum over many factors."""
+
+    expression: Any
+    factors: list[Factor]
+    interpolant: Interpolant | None = None
+
+    def assembled(
+        self, assemble: Callable[[], np.ndarray], binding: Binding, cells: np.ndarray
+    ) -> list[tuple[int, np.ndarray]]:
+        """Each factor's node and array. ``assemble`` evaluates the expression as it stands."""
+        if self.interpolant is None:
+            arrays = assemble()[None]
+        else:
+            snapshots = []
+            with binding.varying(cells) as assign:
+                for sample in self.interpolant.samples:
+                    assign(sample)
+                    snapshots.append(assemble())
+            arrays = self.interpolant.combined(np.array(snapshots))
+        pairs = zip(self.factors, arrays, strict=True)
+        return [(node, scale * array) for (scale, node), array in pairs if array.any()]
+
+
+class Role(Enum):
+    """What an expression is part of."""
+
+    OPERATOR = auto()
+    LOAD = auto()
+    OUTPUT = auto()
+
+
+@dataclass(frozen=True)
+class Source:
+    """An expression to split, and where it is used.
+
+    ``shares[s]`` are this rank's entities in subdomain s, and every rank has the same keys.
+    ``points()`` are the reference points at which the expression is evaluated.
+    """
+
+    expression: Any
+    shares: dict[int, np.ndarray]
+    points: Callable[[], np.ndarray]
+    role: Role = Role.LOAD
+
+
+def quadrature_points(integral: Integral, mesh: Any) -> np.ndarray:
+    if "quadrature_points" in integral.metadata:
+        return integral.metadata["quadrature_points"]
+    if integral.kind in ("vertex", "ridge"):
+        raise InputError(
+            f"A {integral.kind} integral has a coefficient that mixes position and chance. There, "
+            "write it as a sum of random numbers times fixed expressions."
+        )
+    cell = mesh.basix_cell()
+    if integral.kind != "cell":
+        cell = basix.cell.subentity_types(cell)[-2][0]
+    if cell == basix.CellType.point:
+        return np.zeros((1, 0))
+    return basix.make_quadrature(cell, integral.metadata["quadrature_degree"])[0]
+
+
+class Separator:
+    """Makes the terms of one problem, and collects their factors in ``graph``.
+
+    A coefficient that mixes position and chance is interpolated to ``accuracies[role]`` on
+    each subdomain, by the rank ``owners[subdomain]``.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        binding: Binding,
+        owners: np.ndarray,
+        accuracies: dict[Role, float],
+        seed: int,
+    ) -> None:
+        self._mesh, self.binding, self._owners = mesh, binding, owners
+        self._accuracies, self._seed = accuracies, seed
+        self.graph = Graph(binding.inputs.width)
+        self._split = Splitter(mesh, binding, self.graph)
+        #: For each interpolant in the equations, the node of its relative error at a sample.
+        self.defects: list[int] = []
+
+    def terms(self, sources: Sequence[Source]) -> list[dict[int, list[Term]]]:
+        """Each source's terms by subdomain. Collective."""
+        pieces = [self._split(source.expression) for source in sources]
+        jobs = [
+            (index, mixed)
+            for index, split in enumerate(pieces)
+            for mixed in dict.fromkeys(p.mixed for p in split if p.mixed is not None)
+        ]
+        separated = self._separate([(sources[index], mixed) for index, mixed in jobs])
+        expansions = dict(zip(jobs, separated, strict=True))
+        found: list[dict[int, list[Term]]] = []
+        for index, source in enumerate(sources):
+            found.append({subdomain: [] for subdomain in source.shares})
+            for subdomain, terms in found[-1].items():
+                for factor, mixed, spatial in pieces[index]:
+                    if mixed is None:
+                        terms.append(Term(spatial, [factor]))
+                        continue
+                    values, interpolant = expansions[index, mixed][subdomain]
+                    if factors := [self.graph.multiply(factor, value) for value in values]:
+                        terms.append(Term(mixed * spatial, factors, interpolant))
+        return found
+
+    def _separate(
+        self, jobs: list[tuple[Source, Any]]
+    ) -> list[dict[int, tuple[list[Factor], Interpolant]]]:
+        """For each mixed coefficient and subdomain: its values at the points, as factors."""
+        if not jobs:
+            return []
+        comm, inputs = self._mesh.comm, self.binding.inputs
+        pilot = inputs.draw(64, np.random.default_rng([self._seed, 1]))
+        studied = [self._study(source, mixed, pilot[:12]) for source, mixed in jobs]
+        with together(comm):
+            sizes = {
+                (job, subdomain): np.sqrt(
+                    np.mean(self._values(jobs[job][1], leaves, pilot) ** 2, 1)
+                )
+                for job, (_, owned) in enumerate(studied)
+                for subdomain, leaves in owned.items()
+            }
+        largest = np.zeros(len(jobs))
+        for (job, _), size in united(comm, sizes).items():
+            largest[job] = max(largest[job], size.mean())
+        # A load counts against its size in the whole domain. A small conductivity still matters.
+        floors = largest * [1e-3 if source.role is Role.OPERATOR else 1 for source, _ in jobs]
+        with together(comm):
+            results = {
+                (job, subdomain): self._interpolate(*jobs[job], leaves, floors[job])
+                for job, (_, owned) in enumerate(studied)
+                for subdomain, leaves in owned.items()
+            }
+        expansions: list[dict[int, tuple[list[Factor], Interpolant]]] = [{} for _ in jobs]
+        for (job, subdomain), (interpolant, arrays) in united(comm, results).items():
+            leaves = dict(zip(studied[job][0], arrays, strict=True))
+            values, defect = self._factors(jobs[job][1], leaves, interpolant, floors[job])
+            self.defects += [] if jobs[job][0].role is Role.OUTPUT else [defect]
+            expansions[job][subdomain] = values, interpolant
+        return expansions
+
+    def _study(
+        self, source: Source, mixed: Any, pilot: np.ndarray
+    ) -> tuple[list[Any], dict[int, Leaves]]:
+        """The leaves of ``mixed``, and their values at points of this rank's subdomains."""
+        comm, picker = (
+            self._mesh.comm,
+            PointPicker(self._mesh, self.binding, mixed, source.points()),
+        )
+        picked, found = (
+            picker.pick(list(source.shares.values()), pilot, self._seed),
+            picker.expressions,
+        )
+        letters = [
+            (self._owners[subdomain], (subdomain, list(leaves.values())))
+            for subdomain, leaves in zip(source.shares, picked, strict=True)
+        ]
+        received: dict[int, list[list[np.ndarray]]] = {}
+        for subdomain, arrays in posted(comm, letters):
+            received.setdefault(subdomain, []).append(arrays)
+        return list(found), {
+            subdomain: {
+                leaf: np.concatenate(arrays, axis=-1)
+                for leaf, arrays in zip(found, zip(*parts, strict=True), strict=True)
+            }
+            for subdomain, parts in received.items()
+        }
+
+    def _values(self, mixed: Any, leaves: Leaves, samples: np.ndarray) -> np.ndarray:
+        values = values_at(self.binding, mixed, leaves, samples)
+        for row in np.flatnonzero(~np.isfinite(values).all(axis=1)):
+            raise InputError(
+                f"The coefficient {str(mixed)[:200]} is not finite at "
+                f"{self.binding.inputs.describe(samples[row])}. Use distributions that keep it "
+                "defined, such as lognorm or truncnorm."
+            )
+        return values
+
+    def _interpolate(
+        self, source: Source, mixed: Any, leaves: Leaves, floor: float
+    ) -> tuple[Interpolant, list[np.ndarray]]:
+        """The interpolant, and the leaves at its points and then its checks."""
+        generator = np.random.default_rng([self._seed, 3])
+
+        inputs, columns = self.binding.inputs, columns_in(self.binding, mixed, leaves)
+
+        def draw(count: int, tails: int = 0) -> tuple[np.ndarray, np.ndarray]:
+            samples = inputs.draw(count, generator)
+            far = inputs.draw_far(tails, generator, columns)
+            is_defined = np.isfinite(values_at(self.binding, mixed, leaves, far)).all(axis=1)
+            samples[:tails][is_defined] = far[is_defined]
+            return samples, self._values(mixed, leaves, samples)
+
+        accuracy = self._accuracies[source.role]
+        # A conductivity matters most where it is small. A bump that dies away is no conductivity.
+        pilot = draw(32)[1]
+        is_pointwise = source.role is Role.OPERATOR and (pilot.min(1) > 1e-8 * pilot.max(1)).all()
+        interpolant = interpolate(draw, accuracy, None if is_pointwise else floor)
+        if interpolant is None:
+            raise InputError(
+                f"The coefficient {str(mixed)[:200]} mixes position and chance, and needs over "
+                f"{MAX_RANK} terms on one subdomain for an accuracy of {accuracy:.1e}. Raise "
+                "tol, use more subdomains or fewer modes, or smooth a jump that moves."
+            )
+        points = np.concatenate([interpolant.points, interpolant.checks])
+        return interpolant, [array[..., points] for array in leaves.values()]
+
+    def _factors(
+        self, mixed: Any, leaves: Leaves, interpolant: Interpolant, floor: float
+    ) -> tuple[list[Factor], int]:
+        """The coefficient at the interpolant's points, and the node of its defect."""
+        graph, rank = self.graph, len(interpolant.points)
+
+        def at(point: int) -> Factor:
+            return Scalars(self.binding, graph, lambda *key: leaves[key][..., point])(mixed)
+
+        values = [at(point) for point in range(rank + len(interpolant.checks))]
+        nodes = np.array([graph.unscaled(value) for value in values])
+        misses = [
+            graph.linear(np.append(nodes[:rank], check), np.append(weights, -1))
+            for check, weights in zip(nodes[rank:], interpolant.at_checks.T, strict=True)
+        ]
+        if interpolant.is_pointwise:
+            ratios = [
+                graph.quotient(*pair) for pair in zip(misses, nodes[rank:].tolist(), strict=True)
+            ]
+            mean = Factor(1 / len(ratios), graph.dot(ratios, ratios))
+            return values[:rank], graph.unscaled(graph.apply(Op.SQRT, mean))
+        least = graph.number(max(len(misses) * floor**2, np.finfo(float).tiny))
+        size = graph.apply(Op.MAX, Factor(1.0, graph.dot(nodes[rank:], nodes[rank:])), least)
+        ratio = graph.apply(Op.DIVIDE, Factor(1.0, graph.dot(misses, misses)), size)
+        return values[:rank], graph.unscaled(graph.apply(Op.SQRT, ratio))

@@ -1,0 +1,178 @@
+"""A mesh with named groups of cells and facets, and measures over them."""
+
+import numbers
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, meshtags
+
+from ..errors import InputError
+from .cells import Piece
+
+type Group = str | int | Sequence[str | int] | None
+
+_INTEGRALS = {
+    "dx": fem.IntegralType.cell,
+    "ds": fem.IntegralType.exterior_facet,
+    "dS": fem.IntegralType.interior_facet,
+}
+
+
+class Groups:
+    """The groups of one dimension. ``piece`` gives the piece of each local or ghost entity."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        dim: int,
+        names: dict[tuple[int, int], str],
+        pieces: list[Piece],
+        piece: np.ndarray,
+    ) -> None:
+        self._mesh, self._dim, self._all_names = mesh, dim, names
+        self._pieces, self._piece = pieces, piece
+        self._sizes = Counter[int]()
+        for part in pieces:
+            self._sizes.update(dict.fromkeys(part.groups, part.size))
+        self.names = {number: names[dim, number] for number in sorted(self._sizes)}
+        smallest = [min(p.groups, key=lambda g: (self._sizes[g], g), default=-1) for p in pieces]
+        values = np.array(smallest, np.int32)[piece]
+        tagged = np.flatnonzero(values >= 0).astype(np.int32)
+        self.tags = meshtags(mesh, dim, tagged, values[tagged])
+        self._first_piece_id = max(self.names, default=0) + 1
+        kinds = ["dx"] if dim == mesh.topology.dim else ["ds", "dS"]
+        self._data = {kind: self._subdomain_data(kind) for kind in kinds}
+
+    def entities(self, group: Group) -> np.ndarray:
+        if group is None:
+            return np.arange(len(self._piece), dtype=np.int32)
+        return self._entities(self._holding(self._numbers(group)))
+
+    def measure(self, kind: str, group: Group, options: dict[str, Any]) -> ufl.Measure:
+        whole = ufl.Measure(kind, domain=self._mesh, subdomain_data=self._data[kind])
+        if group is None:
+            return whole(**options)
+        chosen = self._numbers(group)
+        for number in sorted(chosen):
+            if not self._holding({number}, kind):
+                lacks, other = ("boundary", "dS") if kind == "ds" else ("interior", "ds")
+                label = repr(self.names[number] or number)
+                raise InputError(
+                    f"Group {label} has no {lacks} facets, so an integral over .{kind}({label}) "
+                    f"would be zero. Use .{other}({label})."
+                )
+        held = self._holding(chosen, kind)
+        overlap = any(len(self._pieces[index].groups & chosen) > 1 for index in held)
+        ids = [self._first_piece_id + index for index in held] if overlap else sorted(chosen)
+        return whole(ids[0] if len(ids) == 1 else tuple(ids), **options)
+
+    def _subdomain_data(self, kind: str) -> MeshTags | list[tuple[int, np.ndarray]]:
+        """The one object that all measures of a kind share, as DOLFINx requires.
+
+        Tags cannot hold overlapping groups. A list then gives each group under its number and,
+        for unions, each piece under a number past those of the groups.
+        """
+        held = self._holding(set(self.names), kind)
+        if all(len(self._pieces[index].groups) == 1 for index in held):
+            return self.tags
+        domains = {number: self._holding({number}, kind) for number in self.names}
+        domains |= {self._first_piece_id + index: [index] for index in held}
+        integral, topology = _INTEGRALS[kind], self._mesh.topology
+        return [
+            (number, fem.compute_integration_domains(integral, topology, self._entities(pieces)))
+            for number, pieces in domains.items()
+        ]
+
+    def _holding(self, chosen: set[int], kind: str | None = None) -> list[int]:
+        pieces = enumerate(self._pieces)
+        return [i for i, p in pieces if p.groups & chosen and kind in (None, p.measure)]
+
+    def _entities(self, pieces: list[int]) -> np.ndarray:
+        wanted = np.zeros(len(self._pieces), bool)
+        wanted[pieces] = True
+        return np.flatnonzero(wanted[self._piece]).astype(np.int32)
+
+    def _numbers(self, group: Any) -> set[int]:
+        if isinstance(group, tuple | list) and len(group):
+            return set().union(*map(self._numbers, group))
+        if isinstance(group, str):
+            name = unicodedata.normalize("NFC", group)
+            keys = [key for key, known in self._all_names.items() if known and known == name]
+        elif isinstance(group, numbers.Integral) and not isinstance(group, bool):
+            group = int(group)
+            keys = [key for key in self._all_names if key[1] == group]
+        else:
+            raise InputError(f"A group is a name, a number or a tuple of those, not {group!r}.")
+        found = {number for dim, number in keys if dim == self._dim and number in self.names}
+        if not found:
+            raise InputError(self._unknown(group, {dim for dim, _ in keys}))
+        return found
+
+    def _unknown(self, group: str | int, dims: set[int]) -> str:
+        tdim = self._mesh.topology.dim
+        noun = "cell" if self._dim == tdim else "facet"
+        text = f"The mesh has no {noun} group {group!r}. "
+        if self._dim in dims:
+            text = f"The {noun} group {group!r} is named in the file, but is empty. "
+        elif tdim in dims:
+            text += "That is a cell group: use .dx or .cells. "
+        elif tdim - 1 in dims:
+            text += "That is a facet group: use .ds, .dS or .facets. "
+        elif dims:
+            text += "That is a group of points or edges: locate those by their coordinates. "
+        if not self.names:
+            return text + (
+                f"It has no {noun} groups at all. Add physical groups in Gmsh, and do not save "
+                "MSH 2.2 with Mesh.SaveAll = 1, which loses them."
+            )
+        known = (f"{name!r} ({n})" if name else str(n) for n, name in self.names.items())
+        return text + f"Its {noun} groups are {', '.join(known)}."
+
+
+class TaggedMesh:
+    """A mesh with its physical groups, as :func:`read_mesh` returns it.
+
+    A ``group`` is a name, a number, a tuple of those for their union, or omitted for
+    everywhere. No method is collective.
+
+    Attributes:
+        mesh: The DOLFINx mesh, with a layer of ghost cells.
+        cell_tags: The group number of each cell that has one, ghosts included. A cell in
+            several groups gets the one with the fewest cells, or on a tie the lowest number.
+        facet_tags: The same for facets.
+        cell_groups: Number -> name of each cell group. The name is empty if it has none.
+        facet_groups: The same for facets.
+    """
+
+    def __init__(self, mesh: Mesh, cells: Groups, facets: Groups) -> None:
+        self.mesh, self._cells, self._facets = mesh, cells, facets
+        self.cell_tags, self.facet_tags = cells.tags, facets.tags
+        self.cell_groups, self.facet_groups = dict(cells.names), dict(facets.names)
+
+    def cells(self, group: Group = None) -> np.ndarray:
+        """The sorted indices of a group's cells on this rank, ghosts included."""
+        return self._cells.entities(group)
+
+    def facets(self, group: Group = None) -> np.ndarray:
+        """The sorted indices of a group's facets on this rank, ghosts included."""
+        return self._facets.entities(group)
+
+    def dx(self, group: Group = None, **options: Any) -> ufl.Measure:
+        """The measure over a group's cells. ``options`` are UFL's, such as ``degree``."""
+        return self._cells.measure("dx", group, options)
+
+    def ds(self, group: Group = None, **options: Any) -> ufl.Measure:
+        """The measure over those of a group's facets that are on the boundary."""
+        return self._facets.measure("ds", group, options)
+
+    def dS(self, group: Group = None, **options: Any) -> ufl.Measure:
+        """The measure over those of a group's facets that lie between two cells."""
+        return self._facets.measure("dS", group, options)
+
+    def __repr__(self) -> str:
+        return f"TaggedMesh(cell_groups={self.cell_groups}, facet_groups={self.facet_groups})"

@@ -1,0 +1,86 @@
+"""Read a Gmsh mesh with its physical groups."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx.mesh import GhostMode, create_cell_partitioner, create_mesh
+
+from ..errors import InputError, warn
+from ..parallel import Comm, Route, together
+from .cells import Outline, arrange
+from .groups import Groups, TaggedMesh
+from .msh_format import parse
+
+__all__ = ["TaggedMesh", "read_mesh"]
+
+
+def read_mesh(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> TaggedMesh:
+    """Read a ``.msh`` file of version 2.2 or 4.1, text or binary. Collective.
+
+    The geometric dimension is 3, less z if the mesh does not extend along it, and then less y
+    likewise. Rank 0 reads the file. Gmsh is not called, so a session of it is left as it was.
+
+    Args:
+        path: The file.
+        comm: The ranks among which the mesh is shared.
+
+    Raises:
+        InputError: On every rank, if the file cannot be read as it was meant.
+    """
+    if not isinstance(comm, MPI.Intracomm):
+        raise InputError(f"comm must be an MPI communicator such as MPI.COMM_WORLD, not {comm!r}.")
+    outline = None
+    with together(comm):
+        if comm.rank == 0:
+            outline, points, cells, pieces = _load(path)
+    outline, width = comm.bcast((outline, pieces.shape[1]) if outline else None)
+    element, tdim = outline.element, outline.element.dim
+    if comm.rank != 0:
+        points, cells = np.empty((0, outline.gdim)), np.empty((0, element.nodes), np.int64)
+        pieces = np.empty((0, width), np.int32)
+    with together(comm):
+        for note in outline.warnings:
+            warn(f"Mesh {str(path)!r}: {note}")
+
+    geometry = basix.ufl.element(
+        "Lagrange",
+        element.shape,
+        element.degree,
+        basix.LagrangeVariant.equispaced,
+        shape=(outline.gdim,),
+    )
+    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
+    mesh = create_mesh(comm, cells, ufl.Mesh(geometry), points, partitioner)
+    topology = mesh.topology
+    topology.create_connectivity(tdim - 1, tdim)
+    topology.create_connectivity(tdim, tdim - 1)
+
+    # DOLFINx keeps the order of a cell's vertices, and so the order of its facets.
+    pieces = Route(comm, len(pieces), np.asarray(topology.original_cell_index)).fetch(pieces)
+    facets = topology.index_map(tdim - 1)
+    of_facet = np.empty(facets.size_local + facets.num_ghosts, np.int32)
+    of_facet[topology.connectivity(tdim, tdim - 1).array] = pieces[:, 1:].ravel()
+    return TaggedMesh(
+        mesh,
+        Groups(mesh, tdim, outline.names, outline.cell_pieces, pieces[:, 0].copy()),
+        Groups(mesh, tdim - 1, outline.names, outline.facet_pieces, of_facet),
+    )
+
+
+def _load(path: str | os.PathLike[str]) -> tuple[Outline, np.ndarray, np.ndarray, np.ndarray]:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_mesh takes the path of a .msh file, not {path!r}.")
+    file = Path(os.path.expanduser(path))
+    try:
+        if not file.is_file():
+            raise InputError(f"there is no file at {file.absolute()}. Check the path.")
+        return arrange(parse(file.read_bytes()))
+    except OSError as error:
+        raise InputError(f"Cannot open {str(path)!r}: {error.strerror}.") from None
+    except InputError as error:
+        raise InputError(f"Cannot read {str(path)!r}: {error}") from None

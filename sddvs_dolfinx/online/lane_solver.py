@@ -1,0 +1,242 @@
+"""Forms and solves the reduced system for one group of samples, all lanes in step.
+
+Lanes cannot pivot differently, so none pivots. Each solution is checked instead, and a lane
+that fails is flagged for ``pivoted_solver.py``.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import kernel
+from .lanes import WIDTH, load, magnitude, slots, spread, store
+from .sparsity import TILE, Fronts, Plan, Table
+
+_NEARLY_SINGULAR = 1e-12
+_LARGEST_BACKWARD_ERROR = 1e-13
+
+
+class Workspace(NamedTuple):
+    """One thread's slots."""
+
+    panels: np.ndarray
+    scaled: np.ndarray  # a tile's columns times the inverse pivots
+    inverse_pivots: np.ndarray
+    row_scale: np.ndarray
+    solution: np.ndarray
+    spare: np.ndarray  # the residual, then the adjoint solution
+    products: np.ndarray
+
+
+def workspace(plan: Plan) -> Workspace:
+    size = len(plan.nodes)
+    # A tile may read past the end of the last panel. What it reads there is not used.
+    sizes = plan.entries + TILE * size, TILE * size, size, size, size, size, len(plan.product_rows)
+    return Workspace(*map(slots, sizes))
+
+
+@kernel
+def solve(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray) -> None:
+    """Fill in the unknowns' ``values`` from the factors', and flag the lanes not to trust."""
+    panels, scaled, inverse_pivots, row_scale, solution, residual, _ = work
+    for slot in range(plan.entries):
+        store(panels, slot, spread(0.0))
+    for row in range(len(plan.nodes)):
+        store(solution, row, spread(0.0))
+        store(row_scale, row, spread(0.0))
+    _accumulate(plan.matrix, values, panels, False)
+    _accumulate(plan.load, values, solution, False)
+    _accumulate(plan.scale, values, row_scale, True)
+    for row in range(len(plan.nodes)):
+        store(residual, row, load(solution, row))
+    _factorise(plan.fronts, panels, scaled, inverse_pivots)
+    _substitute(plan.fronts, panels, inverse_pivots, solution, 0, plan.fronts.mirror)
+
+    definite = plan.fronts.mirror == 0
+    margin = spread(0.0)  # negative if the solution is too large for its load
+    for row in range(len(plan.nodes)):
+        store(values, plan.nodes[row], load(solution, row))
+        margin += magnitude(load(residual, row)) / load(row_scale, row)
+        margin = margin - spread(_NEARLY_SINGULAR) * magnitude(load(solution, row))
+        for lane in range(WIDTH):
+            growth = inverse_pivots[row * WIDTH + lane] * row_scale[row * WIDTH + lane]
+            definite &= growth > 0
+            doubtful[lane] |= not abs(growth) < 1 / _NEARLY_SINGULAR
+    store(scaled, 0, margin)
+    for lane in range(WIDTH):
+        doubtful[lane] |= scaled[lane] < 0
+    if not definite:  # only a positive definite system is sure to be stable without pivoting
+        _check_residual(plan, work, values, doubtful)
+
+
+@kernel
+def _check_residual(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray) -> None:
+    _, _, _, row_scale, solution, residual, products = work
+    multiply(plan, work)
+    factors, rows = plan.product_factors, plan.product_rows
+    for slot in range(len(rows)):
+        term = load(values, factors[slot]) * load(products, slot)
+        store(residual, rows[slot], load(residual, rows[slot]) - term)
+    error = size = spread(0.0)
+    for row in range(len(plan.nodes)):
+        error += magnitude(load(residual, row)) / load(row_scale, row)
+        size += magnitude(load(solution, row))
+    store(residual, 0, error - spread(_LARGEST_BACKWARD_ERROR) * size)
+    for lane in range(WIDTH):
+        doubtful[lane] |= not residual[lane] <= 0
+
+
+@kernel
+def multiply(plan: Plan, work: Workspace) -> None:
+    """Multiply each term's matrix by the solution."""
+    products = work.products
+    for slot in range(len(plan.product_rows)):
+        store(products, slot, spread(0.0))
+    _accumulate(plan.products, work.solution, products, False)
+
+
+@kernel
+def solve_adjoint(plan: Plan, work: Workspace, adjoints: np.ndarray) -> None:
+    """Pass the unknowns' adjoints to the factors, after ``solve`` and ``multiply``.
+
+    With Aᵀλ = the unknowns' adjoints, a load factor gets λ·F and a matrix factor -λ·(K x).
+    """
+    panels, _, inverse_pivots, _, _, multipliers, products = work
+    for row in range(len(plan.nodes)):
+        store(multipliers, row, load(adjoints, plan.nodes[row]))
+        store(adjoints, plan.nodes[row], spread(0.0))
+    _substitute(plan.fronts, panels, inverse_pivots, multipliers, plan.fronts.mirror, 0)
+    _accumulate(plan.load_adjoint, multipliers, adjoints, False)
+    factors, rows = plan.product_factors, plan.product_rows
+    for slot in range(len(rows)):
+        term = load(multipliers, rows[slot]) * load(products, slot)
+        store(adjoints, factors[slot], load(adjoints, factors[slot]) - term)
+
+
+@kernel
+def _accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: bool) -> None:
+    sizes, sources, targets, values = table
+    # Unsigned, so that Numba leaves out its test for a negative index.
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    first = row = value = np.uint64(0)
+    for block in range(len(sizes)):
+        stop = first + np.uint64(sizes[block, 0])
+        for _ in range(sizes[block, 1]):
+            a = b = c = d = spread(0.0)
+            for k in range(first, stop):
+                x = load(source, sources[k])
+                if absolute:
+                    x = magnitude(x)
+                a += spread(values[value]) * x
+                b += spread(values[value + one]) * x
+                c += spread(values[value + two]) * x
+                d += spread(values[value + three]) * x
+                value += four
+            store(target, targets[row], load(target, targets[row]) + a)
+            store(target, targets[row + one], load(target, targets[row + one]) + b)
+            store(target, targets[row + two], load(target, targets[row + two]) + c)
+            store(target, targets[row + three], load(target, targets[row + three]) + d)
+            row += four
+        first = stop
+
+
+@kernel
+def _factorise(
+    fronts: Fronts, panels: np.ndarray, scaled: np.ndarray, inverse_pivots: np.ndarray
+) -> None:
+    """A = X0 D⁻¹ X1ᵀ in place: left-looking within a front, right-looking between fronts."""
+    shapes, rows, column_starts, column_slots, row_slots, mirror = fronts
+    sides = 2 if mirror else 1
+    for front in range(len(shapes)):
+        width, height = shapes[front, 0], shapes[front, 1]
+        slot, index = shapes[front, 2], shapes[front, 3]
+        pivot = rows[index]
+        start = 0
+        while start < height:
+            stop = min(start + TILE, width if start < width else height)
+            done = min(start, width)
+            for side in range(sides if done else 0):
+                own, other = side * mirror, slot + (1 - side) * mirror
+                for k in range(done):
+                    for j in range(TILE):
+                        entry = load(panels, other + min(start + j, stop - 1) * width + k)
+                        store(scaled, TILE * k + j, entry * load(inverse_pivots, pivot + k))
+                for top in range(start, height, TILE):
+                    tile = _tile(panels, slot + own + top * width, width, scaled, done)
+                    first, last = top, min(top + TILE, height)
+                    for j in range(start, stop):
+                        base = column_starts[index + j]
+                        shift = own + column_slots[index + j]
+                        for i in range(max(first, j), last):
+                            target = row_slots[np.uint64(base + i)] + shift
+                            update = tile[j - start][i - top]
+                            store(panels, target, load(panels, target) - update)
+            for j in range(start, min(stop, width)):
+                for side in range(sides):
+                    own, other = slot + side * mirror, slot + (1 - side) * mirror
+                    for k in range(start, j):
+                        weight = load(panels, other + j * width + k) * load(
+                            inverse_pivots, pivot + k
+                        )
+                        for row in range(own + j * width, own + height * width, width):
+                            update = load(panels, row + k) * weight
+                            store(panels, row + j, load(panels, row + j) - update)
+                store(inverse_pivots, pivot + j, spread(1.0) / load(panels, slot + j * width + j))
+            start = stop
+
+
+@kernel
+def _tile(panels: np.ndarray, slot: int, width: int, scaled: np.ndarray, depth: int) -> Any:
+    """Four rows of a panel times the four scaled columns, held in registers."""
+    zero = spread(0.0)
+    a = b = c = d = (zero, zero, zero, zero)
+    for k in range(depth):
+        x = (
+            load(panels, slot + k),
+            load(panels, slot + width + k),
+            load(panels, slot + 2 * width + k),
+            load(panels, slot + 3 * width + k),
+        )
+        a = _add_multiple(a, x, load(scaled, TILE * k))
+        b = _add_multiple(b, x, load(scaled, TILE * k + 1))
+        c = _add_multiple(c, x, load(scaled, TILE * k + 2))
+        d = _add_multiple(d, x, load(scaled, TILE * k + 3))
+    return a, b, c, d
+
+
+@kernel
+def _add_multiple(y: Any, x: Any, weight: Any) -> Any:
+    return y[0] + x[0] * weight, y[1] + x[1] * weight, y[2] + x[2] * weight, y[3] + x[3] * weight
+
+
+@kernel
+def _substitute(
+    fronts: Fronts,
+    panels: np.ndarray,
+    inverse_pivots: np.ndarray,
+    x: np.ndarray,
+    lower: int,
+    upper: int,
+) -> None:
+    """Solve in place. Swapping the offsets ``lower`` and ``upper`` solves the transpose."""
+    shapes, rows = fronts.shapes, fronts.rows
+    for front in range(len(shapes)):
+        width, height = shapes[front, 0], shapes[front, 1]
+        slot, index = shapes[front, 2] + lower, shapes[front, 3]
+        pivot = rows[index]
+        for i in range(height):
+            value = load(x, rows[index + i])
+            for k in range(min(i, width)):
+                value = value - load(panels, slot + i * width + k) * load(x, pivot + k)
+            if i < width:
+                value = value * load(inverse_pivots, pivot + i)
+            store(x, rows[index + i], value)
+    for front in range(len(shapes) - 1, -1, -1):
+        width, height = shapes[front, 0], shapes[front, 1]
+        slot, index = shapes[front, 2] + upper, shapes[front, 3]
+        pivot = rows[index]
+        for i in range(height - 1, 0, -1):
+            value = load(x, rows[index + i])
+            for k in range(min(i, width)):
+                update = load(panels, slot + i * width + k) * load(inverse_pivots, pivot + k)
+                store(x, pivot + k, load(x, pivot + k) - update * value)

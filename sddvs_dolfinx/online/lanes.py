@@ -1,0 +1,121 @@
+"""A Numba type for one SIMD register of samples.
+
+The kernels treat ``WIDTH`` samples side by side. Their arrays are flat, and slot ``i`` is
+the ``WIDTH`` numbers from ``i * WIDTH``. Numba's own vectoriser does not keep a tile of such
+slots in registers across a loop, which the factorisation needs, so the type is spelled out.
+"""
+
+import operator
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba.extending import intrinsic, models, overload, register_model
+
+
+def _has_wide_registers() -> bool:
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:
+        return False
+
+
+WIDTH = 8 if _has_wide_registers() else 4
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _LanesType(numba.types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, frontend_type: Any) -> None:
+        super().__init__(manager, frontend_type, _VECTOR)
+
+
+def slots(count: int) -> np.ndarray:
+    """Zeroed room for ``count`` slots that starts on a cache line."""
+    room = np.zeros((count + 2) * WIDTH)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + count * WIDTH]
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    slot = context.cast(builder, arguments[1], signature.args[1], numba.types.intp)
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [slot])
+
+
+@intrinsic
+def load(_typing: Any, array: Any, slot: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _lanes(array, slot), generate
+
+
+@intrinsic
+def store(_typing: Any, array: Any, slot: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return numba.types.none(array, slot, value), generate
+
+
+@intrinsic
+def spread(_typing: Any, number: Any) -> Any:
+    """One number in every lane."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+    return _lanes(numba.types.float64), generate
+
+
+@intrinsic
+def magnitude(_typing: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        negative = builder.fcmp_ordered("<", arguments[0], _VECTOR(None))
+        return builder.select(negative, builder.fneg(arguments[0]), arguments[0])
+
+    return _lanes(value), generate
+
+
+@intrinsic
+def chain(_typing: Any, adjoint: Any, slope: Any) -> Any:
+    """``adjoint * slope``, but zero where the adjoint is: a branch not taken may hold NaN."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        unused = builder.fcmp_ordered("==", arguments[0], _VECTOR(None))
+        return builder.select(unused, _VECTOR(None), builder.fmul(*arguments))
+
+    return _lanes(adjoint, slope), generate
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_typing: Any, left: Any, right: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+        return _lanes(left, right), generate
+
+    @overload(symbol)
+    def _(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+        if left == _lanes and right == _lanes:
+            return lambda left, right: apply(left, right)
+
+
+_define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,0 +1,1 @@
+"""Writes Functions for ParaView."""

@@ -1,0 +1,1 @@
+"""The saved surrogate, as docs/format.md lays it out."""

@@ -1,0 +1,176 @@
+"""The mesh-free part of a saved surrogate, as docs/format.md lays it out."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import scipy.stats
+
+from ..errors import InputError
+from ..online.error_estimate import PROBES, Sketch
+from ..online.model import Piece, ReducedModel
+from ..online.program import Op, Program
+from ..online.samples import Inputs, Variable, check_distribution
+from ..online.sparsity import Element
+from ..report import Report, Round, SubdomainReport
+from .archive import Archive, require
+
+_LISTS = ("elements", "pieces", "sketches")
+
+
+def header_of(model: ReducedModel, report: Report) -> dict[str, Any]:
+    return {
+        "variables": [
+            {"name": v.name, "shape": v.shape, **_describe_distribution(v)}
+            for v in model.inputs.variables
+        ],
+        "outputs": [{"name": name, "shape": nodes.shape} for name, nodes in model.outputs.items()],
+        "counts": {name: len(getattr(model, name)) for name in _LISTS},
+        "report": asdict(report),
+    }
+
+
+def arrays_of(model: ReducedModel) -> Iterator[tuple[str, np.ndarray]]:
+    for name, array in model.program._asdict().items():
+        yield f"program/{name}", array
+    for name in (
+        "unknowns",
+        "guards",
+        "coefficient_nodes",
+        "output_nodes",
+        "tags",
+        "defects",
+        "gains",
+    ):
+        yield name, getattr(model, name)
+    for name in _LISTS:
+        for index, item in enumerate(getattr(model, name)):
+            for key, array in vars(item).items():
+                yield f"{name}/{index}/{key}", array
+
+
+def _family(name: Any) -> Any:
+    family = getattr(scipy.stats, name, None) if isinstance(name, str) else None
+    return (
+        family if isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete) else None
+    )
+
+
+def _describe_distribution(variable: Variable) -> dict[str, Any]:
+    frozen = variable.distribution
+    name, parameters = frozen.dist.name, [*frozen.args, *frozen.kwds.values()]
+    if type(frozen.dist) is not type(_family(name)) or any(map(np.ndim, parameters)):
+        raise InputError(
+            f"The distribution of {variable.name!r}, a {type(frozen.dist).__name__}, cannot be "
+            "saved: only the named families of scipy.stats can, with scalar parameters. Use one of "
+            "those, or write the variable in the form as a function of one."
+        )
+    return {
+        "family": name,
+        "args": [float(value) for value in frozen.args],
+        "kwds": {key: float(value) for key, value in frozen.kwds.items()},
+    }
+
+
+def _read_inputs(entries: list[dict[str, Any]], most: int) -> Inputs:
+    variables = []
+    for entry in entries:
+        name, shape, family = entry["name"], tuple(entry["shape"]), _family(entry["family"])
+        require(isinstance(name, str) and family is not None, "a variable is unknown")
+        require(all(isinstance(axis, int) and axis > 0 for axis in shape), "a shape is invalid")
+        most -= math.prod(shape)
+        require(most > 0, "its variables exceed the size limit")
+        keywords = {key: float(value) for key, value in entry["kwds"].items()}
+        distribution = family(*map(float, entry["args"]), **keywords)
+        check_distribution(distribution, name)
+        variables.append(Variable(name, distribution, shape))
+    return Inputs(variables)
+
+
+def _read_program(file: Archive) -> Program:
+    ops = file.indices("program/ops", len(Op))
+    operands = file.indices("program/operands", len(ops))
+    starts = file.indices("program/starts", len(operands) + 1, len(ops) + 1)
+    counts = np.diff(starts)
+    arity = np.select(
+        [ops == Op.GIVEN, ops == Op.LINEAR, ops == Op.DOT, ops < Op.ABS],
+        [0, np.abs(counts), np.abs(counts) // 2 * 2, 2],
+        1,
+    )
+    require(starts[0] == 0 and (counts == arity).all(), "its program is malformed")
+    require((operands < np.repeat(np.arange(len(ops)), counts)).all(), "its program has a loop")
+    return Program(ops, starts, operands, file.numbers("program/weights", len(operands)))
+
+
+def read_model(file: Archive) -> ReducedModel:
+    header, program = file.header, _read_program(file)
+    size = len(program.ops)
+    inputs, unknowns = _read_inputs(header["variables"], size), file.indices("unknowns", size)
+    given = np.concatenate([np.arange(1 + inputs.width), unknowns])
+    require(np.array_equal(np.flatnonzero(program.ops == Op.GIVEN), given), "inputs do not match")
+    require((np.diff(unknowns) == 1).all(), "its unknowns are scattered")
+    coefficient_nodes = file.indices("coefficient_nodes", size)
+    elements, pieces, sketches = [], [], []
+    for at in _members(file, "elements"):
+        known = unknowns[0] if len(unknowns) else size
+        own = file.indices(at + "unknowns", len(unknowns))
+        factors, loads = (file.indices(at + name, known) for name in ("factors", "load_factors"))
+        require(len(factors), "an element has no terms")
+        matrices = file.numbers(at + "matrices", len(factors), len(own), len(own))
+        elements.append(
+            Element(own, factors, matrices, loads, file.numbers(at + "loads", len(loads), len(own)))
+        )
+    covered = np.unique(np.concatenate([unknowns[:0], *(e.unknowns for e in elements)]))
+    require(len(covered) == len(unknowns), "an unknown has no equation")
+    subspaces = len(file.array("pieces/0/gram"))
+    require(0 < subspaces <= 1000, "its sub-spaces exceed the limit")
+    for at in _members(file, "pieces"):
+        columns = file.indices(at + "columns", len(coefficient_nodes))
+        pieces.append(
+            Piece(columns, file.numbers(at + "gram", subspaces, len(columns), len(columns)))
+        )
+    for at in _members(file, "sketches"):
+        names = "factors", "load_factors", "coefficients", "stiffness"
+        factors, loads, modes, parts = (file.indices(at + name, size) for name in names)
+        shape = len(parts), subspaces * PROBES
+        operator = file.numbers(at + "operator", len(factors), len(modes), *shape)
+        load = file.numbers(at + "load", len(loads), *shape)
+        sketches.append(Sketch(factors, loads, modes, parts, operator, load))
+    tags = file.array("tags")
+    require(tags.dtype.kind == "i" and tags.shape == (len(sketches),), "its tags do not match")
+    require(0 < len(tags) < len(pieces), "its pieces do not match")
+    outputs, nodes = {}, file.indices("output_nodes", size)
+    for entry in header["outputs"]:
+        count = math.prod(entry["shape"])
+        outputs[str(entry["name"])], nodes = nodes[:count].reshape(entry["shape"]), nodes[count:]
+    model = ReducedModel(
+        inputs,
+        program,
+        elements,
+        unknowns,
+        file.indices("guards", size),
+        coefficient_nodes,
+        outputs,
+        tags,
+        pieces,
+        sketches,
+        file.indices("defects", size),
+        file.numbers("gains", 2),
+    )
+    _ = model.evaluator  # refuses a system beyond the size limit now, and not at first use
+    return model
+
+
+def _members(file: Archive, name: str) -> Iterator[str]:
+    return (f"{name}/{index}/" for index in range(file.header["counts"][name]))
+
+
+def read_report(file: Archive) -> Report:
+    entries = file.header["report"]
+    subdomains = {int(tag): SubdomainReport(**s) for tag, s in entries["subdomains"].items()}
+    history = [Round(**round_) for round_ in entries["history"]]
+    report = Report(**entries | {"subdomains": subdomains, "history": history})
+    require(str(report), "its report cannot be printed")
+    return report

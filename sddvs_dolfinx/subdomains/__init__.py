@@ -1,0 +1,1 @@
+"""The partition, its interface and interior dofs, and each subdomain's terms and solver."""

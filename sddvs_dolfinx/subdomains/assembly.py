@@ -1,0 +1,257 @@
+"""Assembles each term on each subdomain, and gathers it on the rank that owns the subdomain."""
+
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ..errors import SddvsError
+from ..forms.boundary import Boundary
+from ..forms.integrals import Integral, cells_of
+from ..forms.kernels import Kernels
+from ..forms.point_values import Probes, dofs_of_cells
+from ..forms.terms import Role, Separator, Source, quadrature_points
+from ..online.program import ONE
+from ..parallel import posted, together, united
+from .affine_problem import AffineMatrix, AffineProblem, Readout, Subdomain
+from .dof_layout import Layout, Patch, global_dofs
+
+_MATRIX, _LOAD = -2, -1  # outputs have the slots from 0 up
+
+
+@dataclass
+class _Share:
+    """One rank's part of one subdomain. ``rows`` and ``columns`` index ``dofs``."""
+
+    subdomain: int
+    dofs: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    #: By slot and node: matrix entries, or a vector on ``dofs``.
+    arrays: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
+    #: Slots of point values, and their weights on ``dofs``.
+    probes: list[tuple[np.ndarray, scipy.sparse.csr_array]] = field(default_factory=list)
+    is_separated: bool = False
+
+
+def assemble(
+    V: fem.FunctionSpace,
+    pattern: fem.Form,
+    a: Sequence[Integral],
+    L: Sequence[Integral],
+    outputs: Mapping[str, Sequence[Integral] | Probes],
+    boundary: Boundary,
+    separator: Separator,
+    layout: Layout,
+) -> AffineProblem:
+    """Split and assemble. ``pattern`` is the compiled bilinear form. Collective."""
+    comm, graph = layout.comm, separator.graph
+    integrals = [(_MATRIX, i) for i in a] + [(_LOAD, i) for i in L]
+    probes, shapes, slot = [], {}, 0
+    for name, output in outputs.items():
+        if isinstance(output, Probes):
+            probes.append((slot, output))
+        else:
+            integrals += [(slot, integral) for integral in output]
+        shapes[name] = output.shape if isinstance(output, Probes) else ()
+        slot += int(np.prod(shapes[name]))
+
+    boundary_factors, boundary_modes = _gathered(
+        comm, boundary.terms(separator), len(boundary.dofs)
+    )
+    letters = (
+        (layout.partition.owners[share.subdomain], share)
+        for share in _shares(V, pattern, integrals, probes, separator, layout)
+    )
+    received: dict[int, list[_Share]] = {}
+    for share in posted(comm, letters):
+        received.setdefault(share.subdomain, []).append(share)
+    if len(set(comm.allgather(zlib.crc32(b"".join(map(bytes, graph.program()[:3])))))) > 1:
+        raise SddvsError("The forms differ between MPI ranks. Build them in the same way on each.")
+
+    with together(comm):
+        merged = {s: _merged(received.pop(s), layout, s, boundary_modes) for s in layout.patches}
+    # All ranks make the nodes of the lifted Dirichlet data, so that their graphs stay the same.
+    lifts = {
+        pair: graph.product(pair[0], int(boundary_factors[pair[1]]))
+        for pairs in united(comm, {s: list(lifted) for s, (_, lifted) in merged.items()}).values()
+        for pair in pairs
+    }
+    subdomains = {}
+    for s, (subdomain, lifted) in merged.items():
+        loads = dict(zip(subdomain.load_factors.tolist(), subdomain.loads, strict=True))
+        for pair, load in lifted.items():
+            loads[lifts[pair]] = loads.get(lifts[pair], 0) + load
+        nodes, stacked = _stacked(loads, subdomain.matrix.shape[0])
+        subdomains[s] = replace(subdomain, load_factors=nodes, loads=stacked)
+    factors = united(comm, {s: (d.factors, d.load_factors) for s, d in subdomains.items()}).values()
+    return AffineProblem(
+        separator.binding.inputs,
+        graph,
+        layout,
+        subdomains,
+        [nodes for nodes, _ in factors],
+        [nodes for _, nodes in factors],
+        boundary_factors,
+        boundary_modes,
+        shapes,
+        np.array(separator.defects, np.int64),
+    )
+
+
+def _stacked(terms: dict[int, np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and arrays of the terms that are not zero."""
+    nodes = sorted(node for node, array in terms.items() if array.any())
+    return np.array(nodes, np.int64), np.reshape([terms[n] for n in nodes], (len(nodes), size))
+
+
+def _gathered(comm: Any, terms: dict[int, np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
+    shares = comm.allgather((terms, np.zeros(size)))
+    whole = {
+        node: np.concatenate([share.get(node, zeros) for share, zeros in shares])
+        for node in {node for share, _ in shares for node in share}
+    }
+    nodes, modes = _stacked(whole, sum(len(zeros) for _, zeros in shares))
+    return nodes, modes.T
+
+
+def _shares(
+    V: fem.FunctionSpace,
+    pattern: fem.Form,
+    integrals: list[tuple[int, Integral]],
+    probes: list[tuple[int, Probes]],
+    separator: Separator,
+    layout: Layout,
+) -> Iterator[_Share]:
+    """This rank's part of each subdomain, at a cost that follows the subdomain and not the mesh."""
+    sources = [
+        Source(
+            integral.integrand,
+            layout.partition.shares(integral.entities, layout.comm),
+            partial(quadrature_points, integral, V.mesh),
+            {_MATRIX: Role.OPERATOR, _LOAD: Role.LOAD}.get(slot, Role.OUTPUT),
+        )
+        for slot, integral in integrals
+    ]
+    terms = separator.terms(sources)
+    kernels, matrix, vector = Kernels(V), fem.create_matrix(pattern), fem.Function(V).x.array
+    block = V.dofmap.index_map_bs
+    place_of = np.full(max(len(matrix.indptr), matrix.indices.max(initial=0) + 1), -1, np.int32)
+
+    def take(array: np.ndarray, places: np.ndarray, add: Callable[[], Any]) -> np.ndarray:
+        add()
+        values, array[places] = array[places], 0
+        return values
+
+    for s, dofs in enumerate(layout.touched):
+        places, rows, columns = _entries(matrix, dofs[::block] // block, block, place_of)
+        share = _Share(s, global_dofs(V, dofs), rows, columns)
+        for (slot, integral), source, by_subdomain in zip(integrals, sources, terms, strict=True):
+            for term in by_subdomain.get(s, ()):
+                form = kernels.form(term.expression, integral, source.shares[s])
+                if slot == _MATRIX:
+                    once = partial(
+                        take, matrix.data, places, partial(fem.assemble_matrix, matrix, form)
+                    )
+                    share.is_separated |= term.interpolant is not None
+                else:
+                    once = partial(take, vector, dofs, partial(fem.assemble_vector, vector, form))
+                for node, array in term.assembled(
+                    once, separator.binding, cells_of(source.shares[s])
+                ):
+                    share.arrays[slot, node] = share.arrays.get((slot, node), 0) + array
+        for first, found in probes:
+            here = layout.partition.labels[found.cells] == s
+            weights = found.weights[here]
+            point, value, dof = np.indices(weights.shape).reshape(3, -1)
+            columns = np.searchsorted(dofs, dofs_of_cells(V, found.cells[here]))[point, dof]
+            size = weights.shape[1]
+            slots = first + (found.numbers[here, None] * size + np.arange(size)).ravel()
+            entries = weights.ravel(), (point * size + value, columns)
+            share.probes.append((slots, scipy.sparse.csr_array(entries, (len(slots), len(dofs)))))
+        yield share
+
+
+def _entries(
+    matrix: Any, blocks: np.ndarray, size: int, place_of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries among some dof blocks: their places in ``matrix.data``, rows and columns."""
+    starts = matrix.indptr[blocks]
+    counts = matrix.indptr[blocks + 1] - starts
+    rows = np.repeat(np.arange(len(blocks), dtype=np.int32), counts)
+    places = np.arange(counts.sum()) + (starts - np.cumsum(counts) + counts)[rows]
+    place_of[blocks] = np.arange(len(blocks))
+    columns = place_of[matrix.indices[places]]
+    place_of[blocks] = -1
+    kept = columns >= 0
+    i, j = np.indices((size, size), np.int32).reshape(2, -1)
+    return (
+        (places[kept, None] * size**2 + i * size + j).ravel(),
+        (rows[kept, None] * size + i).ravel(),
+        (columns[kept, None] * size + j).ravel(),
+    )
+
+
+def _merged(
+    shares: list[_Share], layout: Layout, s: int, boundary_modes: np.ndarray
+) -> tuple[Subdomain, dict[tuple[int, int], np.ndarray]]:
+    """Add up the ranks' parts. Also returns -A_q G_l, by matrix node and Dirichlet term."""
+    patch: Patch = layout.patches[s]
+    dofs = np.concatenate(
+        [patch.interior, layout.interface[patch.trace], layout.fixed[patch.fixed]]
+    )
+    size, free, order = len(dofs), len(dofs) - len(patch.fixed), np.argsort(dofs)
+    places = [order[np.searchsorted(dofs, share.dofs, sorter=order)] for share in shares]
+    keys = [
+        own[share.rows] * size + own[share.columns]
+        for own, share in zip(places, shares, strict=True)
+    ]
+    entries, inverse = np.unique(np.concatenate(keys), return_inverse=True)
+    targets = np.split(inverse, np.cumsum([len(key) for key in keys])[:-1])
+
+    sums: dict[int, dict[int, np.ndarray]] = {_MATRIX: {}, _LOAD: {}}
+    for share, own, target in zip(shares, places, targets, strict=True):
+        while share.arrays:
+            (slot, node), array = share.arrays.popitem()
+            where, length = (target, len(entries)) if slot == _MATRIX else (own, size)
+            sums.setdefault(slot, {}).setdefault(node, np.zeros(length))[where] += array
+    factors, values = _stacked(sums.pop(_MATRIX), len(entries))
+    indptr = np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32)
+    whole = AffineMatrix((size, size), indptr, (entries % size).astype(np.int32), values)
+    loads = {node: load[:free] for node, load in sums.pop(_LOAD).items()}
+
+    data = boundary_modes[patch.fixed]
+    active = np.flatnonzero(data.any(axis=0))
+    products = whole.block(slice(free), slice(free, size)).times(data[:, active])
+    lifted = {
+        (int(factors[q]), int(active[i])): -products[q, :, i]
+        for q, i in np.argwhere(products.any(axis=1))
+    }
+
+    functionals = [(slot, node, row) for slot, rows in sums.items() for node, row in rows.items()]
+    slots = [np.array([slot for slot, _, _ in functionals], int)]
+    rows = [scipy.sparse.csr_array(np.reshape([row for *_, row in functionals], (-1, size)))]
+    for share, own in zip(shares, places, strict=True):
+        for numbers, w in share.probes:
+            slots.append(numbers)
+            rows.append(
+                scipy.sparse.csr_array((w.data, own[w.indices], w.indptr), (len(numbers), size))
+            )
+    weights = scipy.sparse.vstack(rows, format="csr")
+    nodes = np.full(weights.shape[0], ONE)
+    nodes[: len(functionals)] = [node for _, node, _ in functionals]
+    subdomain = Subdomain(
+        int(layout.partition.tags[s]),
+        patch,
+        factors,
+        whole.block(slice(free), slice(free)),
+        *_stacked(loads, free),
+        Readout(np.concatenate(slots), nodes, weights[:, :free], weights[:, free:] @ data),
+        any(share.is_separated for share in shares),
+    )
+    return subdomain, lifted

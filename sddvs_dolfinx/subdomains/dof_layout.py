@@ -1,0 +1,164 @@
+"""Sorts the dofs into subdomain interiors, interface faces and Dirichlet dofs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..forms.integrals import Integral, cells_of
+from ..forms.point_values import dofs_of_cells, parts_of
+from ..parallel import Comm, Route, posted, total
+from .partition import Partition
+
+
+@dataclass(frozen=True)
+class Face:
+    """The interface dofs of one sub-space that the same subdomains share."""
+
+    subdomains: tuple[int, ...]
+    subspace: int
+    span: slice  # of Layout.interface
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The dofs of one subdomain. Its own numbering is interior, trace, then Dirichlet."""
+
+    interior: np.ndarray  # global dofs
+    subspaces: np.ndarray  # of the interior dofs
+    faces: list[int]
+    trace: np.ndarray  # places in Layout.interface, face by face
+    fixed: np.ndarray  # places in Layout.fixed
+
+
+def global_dofs(V: Any, local: np.ndarray) -> np.ndarray:
+    block = V.dofmap.index_map_bs
+    blocks = V.dofmap.index_map.local_to_global((local.ravel() // block).astype(np.int32))
+    return blocks.reshape(local.shape) * block + local % block
+
+
+def distinct(numbers: np.ndarray) -> np.ndarray:
+    """``np.unique`` by sorting, which for dofs is several times faster than its hashing."""
+    ordered = np.sort(numbers, axis=None)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
+class Layout:
+    """A free dof is interior if only one subdomain's integrals touch it. Collective.
+
+    Every rank knows the ``interface`` and the ``fixed`` dofs, by their global numbers, and
+    the ``patches`` of the subdomains that it owns. ``touched[s]`` are the local dofs to which
+    this rank's entities contribute for subdomain s.
+    """
+
+    def __init__(
+        self, V: Any, partition: Partition, integrals: Sequence[Integral], fixed: np.ndarray
+    ) -> None:
+        self.comm: Comm = V.mesh.comm
+        self.partition = partition
+        self.touched = _touched(V, partition, integrals)
+        owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+        starts = np.cumsum([0, *self.comm.allgather(owned)])
+        first, self.size = int(starts[self.comm.rank]), int(starts[-1])
+        spaces = parts_of(V)
+        subspaces = np.zeros(owned, np.int16)
+        for number, space in enumerate(spaces[1:], 1):
+            dofs = space.dofmap.list
+            subspaces[dofs[dofs < owned]] = number
+        #: The sub-space of each owned dof, and the size of each sub-space.
+        self.subspaces = subspaces
+        self.subspace_sizes = total(self.comm, np.bincount(subspaces, minlength=len(spaces)))
+        self.fixed = np.concatenate(self.comm.allgather(first + fixed))
+        self.fixed_subspaces = np.concatenate(self.comm.allgather(subspaces[fixed]))
+
+        dofs, users = self._users(V, starts)
+        is_fixed = np.isin(dofs, fixed)
+        is_shared = ~is_fixed & (np.bincount(dofs, minlength=owned)[dofs] > 1)
+        shared_by: dict[int, list[int]] = {}
+        for dof, user in zip(dofs[is_shared].tolist(), users[is_shared].tolist(), strict=True):
+            shared_by.setdefault(dof, []).append(user)
+        groups: dict[tuple[tuple[int, ...], int], list[int]] = {}
+        for dof, sharing in shared_by.items():
+            groups.setdefault((tuple(sharing), int(subspaces[dof])), []).append(first + dof)
+
+        letters = []
+        bounds = np.searchsorted(users, np.arange(len(partition.tags) + 1))
+        for s, owner in enumerate(partition.owners):
+            span = slice(bounds[s], bounds[s + 1])
+            inner = dofs[span][~is_fixed[span] & ~is_shared[span]]
+            letters.append(
+                (owner, (s, first + inner, subspaces[inner], first + dofs[span][is_fixed[span]]))
+            )
+        received: dict[int, list[list[np.ndarray]]] = {}
+        for s, *arrays in posted(self.comm, letters):
+            received.setdefault(s, []).append(arrays)
+
+        # A subdomain's boundary data can leave a discontinuous pressure free by a constant.
+        # With one of its dofs on the interface, the interior problem has one solution.
+        pressures = [i for i, w in enumerate(spaces) if w.ufl_element().sobolev_space == ufl.L2]
+        pinned = pressures if len(spaces) > 1 and len(partition.tags) > 1 else []
+        insides = {}
+        for s, parts in received.items():
+            interior, kinds, held = map(np.concatenate, zip(*parts, strict=True))
+            pins = [i for kind in pinned for i in np.flatnonzero(kinds == kind)[:1]]
+            groups |= {((s,), int(kinds[i])): [int(interior[i])] for i in pins}
+            insides[s] = np.delete(interior, pins), np.delete(kinds, pins), held
+        self.faces, self.interface = _faces(self.comm.allgather(groups))
+
+        faces_of: dict[int, list[int]] = {s: [] for s in range(len(partition.tags))}
+        for index, face in enumerate(self.faces):
+            for s in face.subdomains:
+                faces_of[s].append(index)
+        self.patches = {}
+        for s, (interior, kinds, held) in sorted(insides.items()):
+            trace = np.r_[(np.empty(0, int), *(self.faces[f].span for f in faces_of[s]))]
+            places = np.searchsorted(self.fixed, held)
+            self.patches[s] = Patch(interior, kinds, faces_of[s], trace, places)
+        wanted = [patch.interior for patch in self.patches.values()]
+        self._cuts = np.cumsum([len(interior) for interior in wanted], dtype=int)
+        self._route = Route(self.comm, owned, np.concatenate([*wanted, self.interface]))
+
+    def _users(self, V: Any, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair of an owned dof and a subdomain that touches it, ordered by subdomain."""
+        numbered = [global_dofs(V, local) for local in self.touched]
+        dofs = np.concatenate(numbered)
+        pairs = np.repeat(np.arange(len(numbered)), [len(n) for n in numbered]) * self.size + dofs
+        homes = np.searchsorted(starts, dofs, side="right") - 1
+        letters = [(rank, pairs[homes == rank]) for rank in range(self.comm.size)]
+        users, dofs = np.divmod(distinct(np.concatenate(posted(self.comm, letters))), self.size)
+        return dofs - starts[self.comm.rank], users
+
+    def split(self, owned: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """Rows on the interiors of this rank's subdomains, and on the interface. Collective."""
+        *interiors, interface = np.split(self._route.fetch(owned), self._cuts)
+        return dict(zip(self.patches, interiors, strict=True)), interface
+
+    def norms(self, owned: np.ndarray) -> np.ndarray:
+        """The length of a distributed vector in each sub-space. Collective."""
+        squares = np.bincount(self.subspaces, owned**2, len(self.subspace_sizes))
+        return np.sqrt(total(self.comm, squares.astype(float)))
+
+
+def _touched(V: Any, partition: Partition, integrals: Sequence[Integral]) -> list[np.ndarray]:
+    topology = V.mesh.topology
+    owned = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)[:, None]
+    cells: list[list[np.ndarray]] = [[] for _ in partition.tags]
+    for entities in [owned, *(i.entities for i in integrals if i.kind != "cell")]:
+        for s, share in partition.shares(entities, V.mesh.comm).items():
+            cells[s].append(cells_of(share).ravel())
+    return [distinct(dofs_of_cells(V, np.concatenate(lists))) for lists in cells]
+
+
+def _faces(shares: list[dict[Any, list[int]]]) -> tuple[list[Face], np.ndarray]:
+    groups: dict[Any, list[int]] = {}
+    for share in shares:
+        for key, dofs in share.items():
+            groups.setdefault(key, []).extend(dofs)
+    faces: list[Face] = []
+    interface: list[int] = []
+    for (subdomains, subspace), dofs in sorted(groups.items()):
+        faces.append(Face(subdomains, subspace, slice(len(interface), len(interface) + len(dofs))))
+        interface += sorted(dofs)
+    return faces, np.array(interface, np.int64)

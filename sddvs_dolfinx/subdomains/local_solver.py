@@ -1,0 +1,91 @@
+"""Sparse LU on one rank, by MUMPS through petsc4py."""
+
+from contextlib import ExitStack
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..mumps import SMALL_MATRIX, larger_margin, order_by_minimum_fill, solve_block
+
+
+class LocalSolver:
+    """Factorises matrices of one pattern, which is analysed once. Use it in a ``with`` block."""
+
+    def __init__(self, subject: str) -> None:
+        self._subject = subject
+        self._owned = ExitStack()
+        self._matrix: Any = None
+        self._margin = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._owned.close()
+
+    def _own(self, handle: Any) -> Any:
+        self._owned.callback(handle.destroy)
+        return handle
+
+    def factorise(self, matrix: scipy.sparse.csr_array) -> Self:
+        if not matrix.shape[0]:
+            return self
+        csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+        if self._matrix is not None:
+            self._matrix.setValuesCSR(*csr)
+            self._matrix.assemble()
+        while True:
+            if self._matrix is None:
+                self._create(matrix.shape, csr)
+            self._pc.setUp()
+            if not self._pc.getFailedReason():
+                return self
+            self._margin = larger_margin(self._factor)
+            if not self._margin:
+                raise self._singular()
+            self._owned.close()
+            self._matrix = None
+
+    def _create(self, shape: tuple[int, int], csr: tuple[np.ndarray, ...]) -> None:
+        self._matrix = self._own(PETSc.Mat().createAIJ(shape, csr=csr, comm=PETSc.COMM_SELF))
+        self._pc = self._own(PETSc.PC().create(PETSc.COMM_SELF))
+        self._pc.setOptionsPrefix("sddvs_local_")  # out of reach of a user's global options
+        self._pc.setOperators(self._matrix)
+        self._pc.setType("lu")
+        self._pc.setFactorSolverType("mumps")
+        self._pc.setFactorSetUpSolverType()
+        self._factor = self._own(self._pc.getFactorMatrix())
+        if self._margin:
+            self._factor.setMumpsIcntl(14, self._margin)
+        if shape[0] < SMALL_MATRIX:
+            order_by_minimum_fill(self._factor)
+
+    def solve(self, loads: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Solve for one load, or for a block of them with one in each column."""
+        if not loads.size:
+            return np.zeros(loads.shape)
+        self._factor.setMumpsIcntl(9, 0 if transposed else 1)
+        solutions = solve_block(self._factor, loads.reshape(len(loads), -1))
+        if not np.isfinite(solutions).all():
+            raise self._singular()
+        return solutions.reshape(loads.shape)
+
+    def noise(self, matrix: scipy.sparse.csr_array) -> float:
+        """The relative error of a solve with the factorised ``matrix``, which must be regular."""
+        if not matrix.shape[0]:
+            return 0.0
+        known = np.random.default_rng(0).uniform(0.5, 1, matrix.shape[0])
+        known /= np.sqrt(abs(matrix).max(axis=1).toarray().ravel())
+        error = np.linalg.norm(self.solve(matrix @ known) - known) / np.linalg.norm(known)
+        if not error < 1e-3:
+            raise self._singular()
+        return float(error)
+
+    def _singular(self) -> InputError:
+        return InputError(
+            f"{self._subject} is singular, as can happen in a saddle-point problem or at a "
+            "resonance. Choose other subdomains, or pass subdomains=1."
+        )

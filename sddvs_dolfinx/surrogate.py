@@ -1,0 +1,230 @@
+"""What the user holds after training."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .analysis.sensitivity import SobolIndices, sobol_indices
+from .analysis.statistics import Statistics, require_functions
+from .environment import require_dolfinx
+from .errors import InputError, whole_number
+from .on_demand import OnDemand
+from .online.model import ReducedModel
+from .online.threads import serial_blas
+from .parallel import Serial, require_agreement
+from .report import Report, Validation, as_html, as_text
+from .saved import archive
+from .saved import model as saved
+
+
+class Surrogate:
+    """A trained model: made by ``RandomProblem.train`` or ``load``.
+
+    ``xi`` is one sample ``(d,)``, a batch ``(n, d)``, or a mapping from name to value or values.
+    Arrays that are returned have the samples on their first axis, also if there is only one.
+    Under MPI, whatever returns arrays for ``xi`` is local, and all the rest is collective.
+
+    Attributes:
+        names: One for each column of a sample.
+        report: How training went.
+        interface: The separated representation on the interface.
+        interiors: That on each subdomain's interior, by tag.
+        boundary: That on the Dirichlet dofs.
+    """
+
+    def __init__(
+        self,
+        model: ReducedModel,
+        report: Report,
+        functions: Any = None,
+        validator: Callable[[np.ndarray, bool | None], Validation] | None = None,
+    ) -> None:
+        self._model, self._functions, self._validator = model, functions, validator
+        self._comm = functions.basis.comm if functions else Serial()
+        self.names, self.report = list(model.inputs.names), report
+        faces = model.face_count
+        self.interface = Separated(model, functions, range(faces))
+        self.boundary = Separated(model, functions, range(faces, faces + 1))
+        self.interiors = {
+            int(tag): Separated(model, functions, range(piece, piece + 1))
+            for piece, tag in enumerate(model.tags, faces + 1)
+        }
+
+    def sample(self, n: int, seed: int = 0) -> np.ndarray:
+        """``(n, d)`` independent samples of the inputs, the same as ``RandomProblem.sample``."""
+        return self._model.inputs.sample(n, seed)
+
+    def coefficients(self, xi: Any) -> np.ndarray:
+        """``(n, N)``: every stochastic factor needed to rebuild the solution."""
+        return self._model.values(_batch(self._model, xi), self._model.coefficient_nodes)
+
+    def solution(self, xi: Any) -> Any:
+        """A Function in the user's space, boundary data included; a list for several samples."""
+        functions = require_functions(self._functions)
+        rows = self.coefficients(self._model.inputs.read_together(xi, self._comm))
+        solutions = [functions.make(functions.basis.expand(row), "u") for row in rows]
+        return solutions[0] if len(solutions) == 1 else solutions
+
+    def outputs(self, xi: Any) -> dict[str, np.ndarray]:
+        """By name: ``(n,)`` for a form, and ``(n, points[, components])`` for points."""
+        model = self._with_outputs()
+        return model.by_output(model.values(_batch(model, xi), model.output_nodes))
+
+    def gradient(self, xi: Any) -> dict[str, np.ndarray]:
+        """The derivatives of ``outputs``, by the reduced adjoint, on one more axis of length d."""
+        model = self._with_outputs()
+        return model.by_output(model.gradients(_batch(model, xi), model.output_nodes))
+
+    def _with_outputs(self) -> ReducedModel:
+        if not self._model.outputs:
+            raise InputError("This surrogate has no outputs. Pass outputs={...} to RandomProblem.")
+        return self._model
+
+    def error_estimate(self, xi: Any) -> np.ndarray:
+        """``(n,)`` estimates, not bounds, of the relative error; infinite for no answer."""
+        with serial_blas():
+            return self._model.error_estimate(self._model.inputs.read(xi))
+
+    def validate(self, n: int, seed: int = 1, *, progress: bool | None = None) -> Validation:
+        """Compare with full solves of the problem, as it now stands, at ``sample(n, seed)``."""
+        if self._validator is None:
+            raise InputError(
+                "A loaded surrogate has no forms to solve. Use error_estimate, or compare "
+                "solution(xi) with problem.solve(xi)."
+            )
+        return self._validator(self.sample(whole_number(n, "n"), seed), progress)
+
+    def statistics(self, n: int, seed: int = 0, *, progress: bool | None = None) -> Statistics:
+        """Statistics of the solution and of the outputs over n scrambled Sobol samples."""
+        count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
+        require_agreement(self._comm, "statistics", count, seed)
+        return Statistics(self._model, self._functions, self._comm, count, seed, progress)
+
+    def sobol(
+        self, name: str, n: int, seed: int = 0, *, progress: bool | None = None
+    ) -> SobolIndices:
+        """Sobol indices of an output from at least n base samples, or n (d + 2) evaluations."""
+        count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
+        require_agreement(self._comm, "sobol", name, count, seed)
+        return sobol_indices(
+            self._model, self._comm, name, count, seed, progress, self.report.error
+        )
+
+    def write_realisations(self, path: str | os.PathLike[str], xi: Any) -> Path:
+        """A ParaView series with the solution at each sample as one step."""
+        require_functions(self._functions)
+        batch = self._model.inputs.read_together(xi, self._comm)
+        return _write_series(path, ({"u": self.solution(sample)} for sample in batch))
+
+    def write_modes(self, path: str | os.PathLike[str]) -> Path:
+        """A ParaView series whose step j is the mode that goes with ``coefficients(xi)[:, j]``."""
+        whole = Separated(self._model, self._functions, range(len(self._model.pieces)))
+        return _write_series(path, ({"mode": mode} for mode in whole.modes))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file for ``load``. If this fails, any old file is left whole."""
+        functions = require_functions(self._functions)
+        from .saved import modes as saved_modes
+
+        header = saved.header_of(self._model, self.report)
+        saved_modes.save(_path(path), header, saved.arrays_of(self._model), functions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._functions is not None:
+            raise TypeError("A surrogate with a mesh cannot be pickled. Use save and load.")
+        return vars(self)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        outputs = [
+            name + (f" {n.shape}" if n.shape else "") for name, n in self._model.outputs.items()
+        ]
+        return [
+            ("inputs", self._model.inputs.listed()),
+            ("outputs", ", ".join(outputs) or "none"),
+            ("coefficients", str(len(self._model.coefficient_nodes))),
+            *self.report.rows(),
+        ]
+
+    def __repr__(self) -> str:
+        return "Surrogate\n" + as_text([("", *row) for row in self._rows()])
+
+    def _repr_html_(self) -> str:
+        return as_html(self._rows())
+
+
+class Separated:
+    """Part of a surrogate: on ``dofs``, ``coefficients`` times ``modes`` is the solution."""
+
+    def __init__(self, model: ReducedModel, functions: Any, pieces: range) -> None:
+        self._model, self._functions, self._pieces = model, functions, pieces
+        columns = [model.pieces[piece].columns for piece in pieces]
+        self._columns = np.unique(np.concatenate([np.empty(0, np.int64), *columns]))
+
+    def coefficients(self, xi: Any) -> np.ndarray:
+        """``(n, modes)``, at a cost that does not depend on the mesh."""
+        nodes = self._model.coefficient_nodes[self._columns]
+        return self._model.values(_batch(self._model, xi), nodes)
+
+    @property
+    def modes(self) -> Sequence[Any]:
+        """Functions that are zero off ``dofs``. Each is made when it is asked for."""
+        require_functions(self._functions)
+        return OnDemand(self._mode, self._columns)
+
+    @cached_property
+    def dofs(self) -> np.ndarray:
+        """Indices into ``Function.x.array``, ghosts included."""
+        functions = require_functions(self._functions)
+        inside = functions.basis.indicator(self._pieces)
+        return np.flatnonzero(functions.make(inside, "").x.array)
+
+    def _mode(self, column: int) -> Any:
+        values = self._functions.basis.field(
+            lambda block: block.modes[
+                :, (block.columns == column) & (block.piece in self._pieces)
+            ].sum(axis=1)
+        )
+        return self._functions.make(values, "mode")
+
+    def __repr__(self) -> str:
+        return f"Separated representation with {len(self._columns)} modes"
+
+
+def load(path: str | os.PathLike[str], V: Any = None) -> Surrogate:
+    """Open a saved surrogate.
+
+    Args:
+        path: A file written by ``Surrogate.save``.
+        V: The problem's space, on the same mesh in any numbering; the call is then collective.
+            Without it there are no Functions, and DOLFINx is not needed.
+    """
+    path = _path(path)
+    if V is None:
+        with archive.reading(path) as file:
+            return Surrogate(saved.read_model(file), saved.read_report(file))
+    require_dolfinx()
+    from .saved import modes as saved_modes
+
+    return Surrogate(*saved_modes.load(path, V))
+
+
+def _batch(model: ReducedModel, xi: Any) -> np.ndarray:
+    batch = model.inputs.read(xi)
+    model.inputs.warn_if_far(batch)
+    return batch
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a string or a Path, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _write_series(path: Any, steps: Iterator[dict[str, Any]]) -> Path:
+    from .paraview.writer import write_paraview_series
+
+    return write_paraview_series(path, steps)

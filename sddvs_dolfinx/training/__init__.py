@@ -1,0 +1,1 @@
+"""What both methods share: full solutions, the error estimate, and the verdict."""

@@ -1,0 +1,170 @@
+"""Turns the modes that either method found into a model, a basis and a way to judge them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..online.basis import Basis, Block
+from ..online.model import Piece, ReducedModel
+from ..online.program import ONE, Graph
+from ..online.sparsity import Element
+from ..parallel import together, united
+from ..report import SubdomainReport
+from ..subdomains.affine_problem import AffineProblem, Subdomain
+from ..subdomains.local_solver import LocalSolver
+from .residual_sketch import Sketcher
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Vectors, one in each column, and the nodes of their coefficients."""
+
+    vectors: np.ndarray
+    nodes: np.ndarray
+
+
+@dataclass(frozen=True)
+class Separation:
+    """A separated solution: modes on each face, and on all free dofs of this rank's subdomains."""
+
+    graph: Graph
+    faces: list[Modes]
+    subdomains: dict[int, Modes]
+    elements: list[Element] = field(default_factory=list)
+    unknowns: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model that training may return, with the counts for its report."""
+
+    model: ReducedModel
+    basis: Basis
+    terms: dict[str, int]
+    subdomains: dict[int, SubdomainReport]
+
+
+def interior_solver(subdomain: Subdomain) -> LocalSolver:
+    return LocalSolver(f"The problem inside subdomain {subdomain.tag}, with its edge held fixed,")
+
+
+def load_quotients(problem: AffineProblem) -> dict[int, np.ndarray]:
+    """For each one-term subdomain, the nodes of its load factors over its matrix factor."""
+    graph = problem.graph
+    return {
+        s: np.array([graph.quotient(int(load), int(factors[0])) for load in loads], np.int64)
+        for s, (factors, loads) in enumerate(
+            zip(problem.factors, problem.load_factors, strict=True)
+        )
+        if len(factors) == 1
+    }
+
+
+def exact_modes(subdomain: Subdomain, trace: np.ndarray) -> np.ndarray:
+    """For a one-term subdomain: the extension of each trace, then A_II⁻¹ of each load."""
+    inner, outer, matrix = subdomain.inner, subdomain.outer, subdomain.matrix.term(0)
+    modes = np.zeros((matrix.shape[0], trace.shape[1] + len(subdomain.loads)))
+    modes[outer, : trace.shape[1]] = trace
+    interior = matrix[inner, inner]
+    with interior_solver(subdomain) as solver:
+        solver.factorise(interior).noise(interior)
+        loads = np.hstack([-(matrix[inner, outer] @ trace), subdomain.loads[:, inner].T])
+        modes[inner] = solver.solve(loads)
+    return modes
+
+
+def build(problem: AffineProblem, sketcher: Sketcher, separation: Separation) -> Candidate:
+    """Collective. The model is the same on every rank."""
+    layout, comm, graph = problem.layout, problem.layout.comm, separation.graph
+    subspaces, face_count = len(layout.subspace_sizes), len(layout.faces)
+    held: dict[
+        int, tuple[np.ndarray, Modes, np.ndarray]
+    ] = {}  # dofs, modes and sub-spaces by piece
+    with together(comm):
+        for index in range(comm.rank, face_count, comm.size):
+            dofs = layout.interface[layout.faces[index].span]
+            held[index] = (
+                dofs,
+                separation.faces[index],
+                np.full(len(dofs), layout.faces[index].subspace),
+            )
+        if comm.rank == 0:
+            boundary = Modes(problem.boundary_modes, problem.boundary_factors)
+            held[face_count] = layout.fixed, boundary, layout.fixed_subspaces
+        sketches, readouts = {}, {}
+        for s, modes in separation.subdomains.items():
+            subdomain = problem.subdomains[s]
+            inside = modes.vectors[subdomain.inner]
+            used = inside.any(axis=0)
+            interior = Modes(inside if used.all() else inside[:, used], modes.nodes[used])
+            held[face_count + 1 + s] = subdomain.patch.interior, interior, subdomain.patch.subspaces
+            sketches[s] = sketcher.sketch(s, modes.vectors, modes.nodes, subdomain.is_one_term)
+            readout = subdomain.readout
+            weights = np.hstack([readout.on_free @ modes.vectors, readout.on_boundary])
+            nodes = np.concatenate([modes.nodes, problem.boundary_factors])
+            readouts[s] = readout.slots, readout.factors, nodes, weights
+        grams = {
+            piece: (modes.nodes, _gram(modes.vectors, kinds, subspaces), len(dofs))
+            for piece, (dofs, modes, kinds) in held.items()
+        }
+    summaries = list(united(comm, grams).values())
+    columns = {node: 0 for nodes, _, _ in summaries for node in nodes.tolist()}
+    columns = {node: column for column, node in enumerate(columns)}
+    pieces = [
+        Piece(np.array([columns[node] for node in nodes.tolist()], np.int64), gram)
+        for nodes, gram, _ in summaries
+    ]
+    outputs = _output_nodes(graph, problem.output_shapes, list(united(comm, readouts).values()))
+    # A one-term subdomain needs no solve, so nothing else would notice its factor being zero.
+    guards = [graph.quotient(ONE, int(nodes[0])) for nodes in problem.factors if len(nodes) == 1]
+    model = ReducedModel(
+        problem.inputs,
+        graph.program(),
+        separation.elements,
+        separation.unknowns,
+        np.unique(np.array(guards, np.int64)),
+        np.array(list(columns), np.int64),
+        outputs,
+        layout.partition.tags,
+        pieces,
+        list(united(comm, sketches).values()),
+        problem.defects,
+        np.array([1.0, 0.0]),
+    )
+    blocks = [
+        Block(i, dofs, pieces[i].columns, modes.vectors) for i, (dofs, modes, _) in held.items()
+    ]
+    shared = {node for face in separation.faces for node in face.nodes.tolist()}
+    reports = {
+        int(tag): SubdomainReport(size, len(factors), len(loads), len(set(nodes.tolist()) - shared))
+        for tag, factors, loads, (nodes, _, size) in zip(
+            model.tags,
+            problem.factors,
+            problem.load_factors,
+            summaries[face_count + 1 :],
+            strict=True,
+        )
+    }
+    terms = {"interface": len(shared), "interior": sum(r.interior_modes for r in reports.values())}
+    return Candidate(model, Basis(comm, len(layout.subspaces), blocks), terms, reports)
+
+
+def _gram(vectors: np.ndarray, kinds: np.ndarray, subspaces: int) -> np.ndarray:
+    parts = (vectors if subspaces == 1 else vectors[kinds == k] for k in range(subspaces))
+    return np.array([part.T @ part for part in parts])
+
+
+def _output_nodes(
+    graph: Graph, shapes: dict[str, tuple[int, ...]], readouts: Sequence[tuple[np.ndarray, ...]]
+) -> dict[str, np.ndarray]:
+    """Each output is a sum of factors times linear combinations of the coefficients."""
+    sizes = [int(np.prod(shape)) for shape in shapes.values()]
+    sums: list[tuple[list[int], list[int]]] = [([], []) for _ in range(sum(sizes))]
+    for slots, factors, nodes, weights in readouts:
+        for slot, factor, row in zip(slots, factors, weights, strict=True):
+            sums[slot][0].append(factor)
+            sums[slot][1].append(graph.linear(nodes, row))
+    found = np.array([graph.dot(*pairs) for pairs in sums], np.int64)
+    parts = np.split(found, np.cumsum(sizes, dtype=int))
+    return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=False)}

@@ -1,0 +1,77 @@
+"""A look at the factors over many samples, before anything is solved."""
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..online.evaluator import Evaluator
+from ..online.model import chunks
+from ..parallel import united
+from ..subdomains.affine_problem import AffineProblem
+
+#: A factor is also tried this far into each variable's tails.
+_TAIL = 1e-6
+
+
+def refuse_undefined_factors(problem: AffineProblem, samples: np.ndarray) -> None:
+    inputs, evaluator = problem.inputs, Evaluator(problem.graph.program())
+    readouts = problem.layout.comm.allgather(
+        [d.readout.factors for d in problem.subdomains.values()]
+    )
+    lists = [*problem.factors, *problem.load_factors, problem.boundary_factors]
+    nodes = np.unique(np.concatenate(lists + [nodes for share in readouts for nodes in share]))
+    for rows in chunks(len(samples), len(nodes)):
+        for failed in evaluator.values(samples[rows], nodes)[1]:
+            sample = samples[rows][failed]
+            node = next(n for n in nodes if len(evaluator.values(sample[None], n[None])[1]))
+            raise InputError(
+                "A factor in the forms is not finite for some samples, such as "
+                f"{inputs.describe(sample, problem.graph.columns_of([node]))}. Use distributions "
+                "that keep roots, logarithms and divisors defined, such as lognorm or truncnorm."
+            )
+
+
+def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
+    """Warn if a diagonal entry changes sign, as where a conductivity can go negative."""
+    inputs, evaluator = problem.inputs, Evaluator(problem.graph.program())
+    low, median, high = inputs.quantiles(_TAIL, 0.5, 1 - _TAIL)
+    findings = {}
+    for s, subdomain in problem.subdomains.items():
+        if subdomain.is_separated:  # an interpolant need not keep its sign far out
+            continue
+        columns = problem.graph.columns_of(subdomain.factors)
+        alone = np.arange(inputs.width) == np.array(columns, int)[:, None]
+        tried = np.vstack(
+            [median, np.where(alone, low, median), np.where(alone, high, median), samples]
+        )
+        factors = evaluator.values(tried, subdomain.factors)[0]
+        diagonals = subdomain.matrix.diagonals()[:, subdomain.inner]
+        diagonals = diagonals[:, :: 1 + diagonals.shape[1] // min(100, 10 * len(diagonals) + 1)]
+        usual = factors[0] @ diagonals
+        is_clear = np.abs(usual) > 1e-6 * np.abs(usual).max(initial=0)
+        signed = (diagonals * np.sign(usual))[:, is_clear]
+        if not (factors @ signed < 0).any():
+            continue
+        # Convection may well turn a diagonal entry, so the symmetric terms alone must do it.
+        varied = [subdomain.matrix.is_symmetric(term) for term in np.eye(len(signed))]
+        lowest = np.maximum(*(np.where(varied, factors, rest) @ signed for rest in (factors[0], 0)))
+        flipped = (lowest < 0).any(axis=1)
+        if flipped.any():
+            findings[s] = subdomain.tag, inputs.describe(tried[flipped.argmax()], columns)
+    for tag, sample in list(united(problem.layout.comm, findings).values())[:1]:
+        warn(
+            f"The operator changes sign in subdomain {tag} for some samples, such as {sample}. "
+            "A conductivity or stiffness that can go negative makes statistics meaningless: give "
+            "it a positive distribution, such as lognorm or truncnorm, or use ufl.exp of a field."
+        )
+
+
+def typical_sample(problem: AffineProblem, samples: np.ndarray) -> np.ndarray:
+    """The median input, unless it gives an extreme operator, as it does for ξ² of a normal ξ."""
+    tried = np.vstack([problem.inputs.quantiles(0.5), samples[:256]])
+    nodes = np.unique(np.concatenate(problem.factors))
+    factors = Evaluator(problem.graph.program()).values(tried, nodes)[0]
+    low, middle, high = np.quantile(factors[1:], [0.05, 0.5, 0.95], axis=0)
+    if ((low <= factors[0]) & (factors[0] <= high)).all():
+        return tried[0]
+    distances = np.abs(factors[1:] - middle) / np.where(high > low, high - low, 1)
+    return tried[1 + (distances**2).sum(axis=1).argmin()]

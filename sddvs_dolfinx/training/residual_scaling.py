@@ -1,0 +1,82 @@
+"""Groups dofs into the parts whose residuals the error estimate scales together.
+
+A face or an interior is one part, unless the stiffness varies very differently across it from
+sample to sample, as when a subdomain holds a stiff and a soft material.
+"""
+
+import numpy as np
+
+from ..online.evaluator import Evaluator
+from ..online.program import ONE
+from ..parallel import together, total, united
+from ..subdomains.affine_problem import AffineProblem
+
+_SAMPLES = 24
+_MOST_PARTS = 12
+
+#: Dofs stay together while the logarithms of their stiffness differ by less, in root mean square.
+_SPREAD = 1.5
+
+
+def scaled_parts(
+    problem: AffineProblem, samples: np.ndarray
+) -> dict[int, list[tuple[np.ndarray, int]]]:
+    """For this rank's subdomains: each part's rows, and the node of its stiffness. Collective.
+
+    The stiffness is the trace of the part's matrix, relative to that at the first sample.
+    The nodes are added to the problem's graph.
+    """
+    layout, graph = problem.layout, problem.graph
+    nodes = np.unique(np.concatenate(problem.factors))
+    factors = Evaluator(graph.program()).values(samples, nodes)[0]
+    is_guide = len(layout.subspace_sizes) == 1  # the diagonal of a saddle point is none
+
+    interface, labels = np.zeros((_SAMPLES, len(layout.interface))), {}
+    with together(layout.comm):
+        for s, subdomain in problem.subdomains.items():
+            own, diagonals = np.searchsorted(nodes, subdomain.factors), subdomain.matrix.diagonals()
+            interface[:, subdomain.patch.trace] += (
+                factors[:_SAMPLES, own] @ diagonals[:, subdomain.outer]
+            )
+            labels[s] = np.zeros(subdomain.inner.stop, int)
+            if is_guide and not subdomain.is_one_term:
+                labels[s] = _clusters(factors[:_SAMPLES, own] @ diagonals[:, subdomain.inner])
+    interface = total(layout.comm, interface)
+    shared = np.empty(len(layout.interface), int)
+    for index, face in enumerate(layout.faces if layout.comm.rank == 0 else ()):
+        shared[face.span] = index * _MOST_PARTS + is_guide * _clusters(interface[:, face.span])
+    shared = layout.comm.bcast(shared)
+
+    rows, traces = {}, {}
+    for s, subdomain in problem.subdomains.items():
+        names = np.append(-1 - s * _MOST_PARTS - labels[s], shared[subdomain.patch.trace])
+        rows[s] = {int(name): np.flatnonzero(names == name) for name in np.unique(names)}
+        diagonals = subdomain.matrix.diagonals()
+        traces[s] = {name: diagonals[:, part].sum(axis=1) for name, part in rows[s].items()}
+    terms: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for s, by_name in united(layout.comm, traces).items():
+        for name, trace in by_name.items():
+            terms.setdefault(name, []).append((problem.factors[s], trace))
+    stiffness = dict.fromkeys(terms, ONE)
+    for name, pairs in terms.items():
+        used, weights = map(np.concatenate, zip(*pairs, strict=True))
+        trace = factors[:, np.searchsorted(nodes, used)] @ weights
+        if is_guide and np.mean(trace * trace[0] > 0) > 0.95:
+            stiffness[name] = graph.linear(used, weights / trace[0])
+    return {s: [(part, stiffness[name]) for name, part in own.items()] for s, own in rows.items()}
+
+
+def _clusters(diagonals: np.ndarray) -> np.ndarray:
+    """A label for each column, by its nearest centre. The farthest column is the next centre."""
+    logarithms = np.log(np.maximum(np.abs(diagonals), 1e-300))
+    logarithms -= logarithms[0]
+    labels, distances = np.zeros(diagonals.shape[1], int), np.full(diagonals.shape[1], np.inf)
+    for label in range(_MOST_PARTS):
+        if distances.max(initial=0) < _SPREAD:
+            break
+        to_centre = np.sqrt(
+            np.mean((logarithms - logarithms[:, [distances.argmax()]]) ** 2, axis=0)
+        )
+        labels[to_centre < distances] = label
+        distances = np.minimum(distances, to_centre)
+    return labels

@@ -1,0 +1,1 @@
+"""Solves the user's own, unsplit problem on the whole mesh."""

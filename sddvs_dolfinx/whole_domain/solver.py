@@ -1,0 +1,264 @@
+"""Solves the full system with PETSc, and checks each solution."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..mumps import (
+    SMALL_MATRIX,
+    larger_margin,
+    order_by_minimum_fill,
+    solve_block,
+)
+from ..online.threads import threaded_blas
+from .block_cg import solve_together
+from .system import FullSystem
+
+#: What an iterative solver is driven to outside training.
+FULL_ACCURACY = 1e-12
+
+_PREFIX = "sddvs_full_"
+
+#: A matrix scaled to entries of size one is singular if it shrinks a vector by this factor.
+_SINGULAR = 3e-15
+
+#: Iterating on old factors pays if MUMPS spent this many operations on each of their entries.
+#: Each further 50 pay for one more step on one sample.
+_COSTLY_FACTORS = 400
+_BLOCK = 8
+
+
+class FullSolver:
+    """Keeps one KSP, so that the symbolic analysis is done once. Collective.
+
+    Vectors are arrays over the dofs that this rank owns.
+    """
+
+    def __init__(self, system: FullSystem, options: Mapping[str, Any]) -> None:
+        self._system, self._options = system, dict(options)
+        self._ksp: Any = None
+        self._is_checked, self._may_iterate = False, not options
+
+    def close(self) -> None:
+        self._drop_ksp()
+        self._system.close()
+
+    def solve(self, sample: np.ndarray, accuracy: float) -> np.ndarray:
+        """The solution at a sample. An iterative solver is driven to ``accuracy``."""
+        system, load = self._system, self._assemble(sample)
+        with self._configured():
+            self._factorise()
+            solution = self._inverse(load)
+            scale = np.sqrt(system.row_sizes)
+            is_huge = system.norm(scale * solution) > 1e10 * system.norm(load / scale)
+            if is_huge or not self._is_checked:
+                self._refuse_singular()
+            if self._is_direct():
+                self._check_residual(load, solution)
+            else:
+                solution = self._refined(load, solution, accuracy)
+        solution[system.fixed] = load[system.fixed]
+        return solution
+
+    def _assemble(self, sample: np.ndarray) -> np.ndarray:
+        was_symmetric, load = self._system.is_symmetric, self._system.assemble(sample)
+        if was_symmetric != self._system.is_symmetric:
+            self._drop_ksp()
+        return load
+
+    def solve_many(self, samples: np.ndarray, accuracy: float) -> Iterator[np.ndarray]:
+        """Each sample's solution to ``accuracy``, from the factors in hand if that is faster."""
+        for start in range(0, len(samples), _BLOCK):
+            block = samples[start : start + _BLOCK]
+            solutions = self._iterate(block, accuracy)
+            if solutions is None:
+                yield from (self.solve(sample, accuracy) for sample in block)
+            else:
+                yield from solutions
+
+    def _iterate(self, samples: np.ndarray, accuracy: float) -> np.ndarray | None:
+        if not (self._may_iterate and self._ksp and self._system.is_symmetric and accuracy > 1e-12):
+            return None
+        with ExitStack() as handles:
+            factor = self._ksp.getPC().getFactorMatrix()
+            handles.callback(factor.destroy)
+            entries = factor.getMumpsInfog(29)  # in millions if negative
+            cost = factor.getMumpsRinfog(3) / max(entries, -1e6 * entries, 1)
+            self._may_iterate = False  # until this block has converged
+            if cost < _COSTLY_FACTORS or factor.getMumpsInfog(12):  # negative pivots
+                return None
+            loads, operators = [], []
+            for sample in samples:
+                loads.append(self._assemble(sample))
+                matrix = self._system.matrix.copy()
+                handles.callback(matrix.destroy)
+                operators.append(partial(self._system.apply, matrix.mult))
+            if not self._system.is_symmetric:
+                return None
+            solutions = solve_together(
+                self._system.comm,
+                operators,
+                np.array(loads),
+                lambda rows: solve_block(factor, rows.T).T,
+                accuracy / 10,
+                int(len(samples) * cost / 50),
+            )
+        if solutions is not None:
+            self._may_iterate = True
+            solutions[:, self._system.fixed] = np.array(loads)[:, self._system.fixed]
+        return solutions
+
+    def adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
+        """A⁻ᵀ times each column, to a few digits, with the matrix of the last ``solve``."""
+        loads = loads.copy()
+        loads[self._system.fixed] = 0
+        pc = self._ksp.getPC()
+        if self._system.is_symmetric and self._is_direct() and self._uses_mumps(pc):
+            return solve_block(pc.getFactorMatrix(), loads)
+        transposes = not self._system.is_symmetric and not self._is_direct()
+        with self._configured():
+            if transposes:  # not every preconditioner can be applied transposed
+                self._system.matrix.transpose()
+            try:
+                transposed = not self._system.is_symmetric and not transposes
+                return np.column_stack([self._inverse(load, transposed, 1e-5) for load in loads.T])
+            finally:
+                if transposes:
+                    self._system.matrix.transpose()
+
+    def _drop_ksp(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None
+
+    @contextmanager
+    def _configured(self) -> Iterator[None]:
+        """Put the user's options in PETSc's database, which some solvers read late."""
+        database = PETSc.Options(_PREFIX)
+        try:
+            for key, value in self._options.items():
+                database[key] = value
+            yield
+        except PETSc.Error as error:
+            raise InputError(
+                f"PETSc failed at {self._system.described()}. Check that the problem is not "
+                f"singular, and petsc_options = {dict(self._options)}.\n{error}"
+            ) from error
+        finally:
+            for key in self._options:
+                del database[key]
+
+    def _create_ksp(self) -> Any:
+        ksp = PETSc.KSP().create(self._system.comm)
+        ksp.setOptionsPrefix(_PREFIX)
+        ksp.setOperators(self._system.matrix)
+        pc = ksp.getPC()
+        if self._options.get("pc_type", "lu") in ("lu", "cholesky"):
+            ksp.setType("preonly")
+        if self._options.get("ksp_type", "preonly") == "preonly":
+            pc.setType("cholesky" if self._system.is_symmetric else "lu")
+        ksp.setFromOptions()
+        ksp.setErrorIfNotConverged(False)  # each failure is looked at here
+        if pc.getType() in ("lu", "cholesky") and "pc_factor_mat_solver_type" not in self._options:
+            pc.setFactorSolverType("mumps")
+        if pc.getType() == "cholesky" and not self._system.is_symmetric:
+            raise InputError('The matrix is not symmetric. Set "pc_type" to "lu", not "cholesky".')
+        if ksp.getType() == "preonly" and pc.getType() not in ("lu", "cholesky"):
+            raise InputError(
+                f'"preonly" with "{pc.getType()}" does not solve the system. In petsc_options, '
+                'choose a "ksp_type" such as "cg" or "gmres", or set "pc_type" to "lu".'
+            )
+        if (
+            self._uses_mumps(pc)
+            and self._system.dim < 3
+            and self._system.matrix.size[0] < SMALL_MATRIX
+        ):
+            pc.setFactorSetUpSolverType()
+            order_by_minimum_fill(pc.getFactorMatrix())
+        return ksp
+
+    @staticmethod
+    def _uses_mumps(pc: Any) -> bool:
+        return pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+
+    def _is_direct(self) -> bool:
+        return bool(self._ksp.getType() == "preonly")
+
+    def _factorise(self) -> None:
+        while True:
+            self._ksp = self._ksp or self._create_ksp()
+            pc = self._ksp.getPC()
+            with threaded_blas():
+                pc.setUp()
+            if not self._system.anywhere(pc.getFailedReason()):
+                return
+            try:
+                margin = larger_margin(pc.getFactorMatrix()) if self._uses_mumps(pc) else 0
+            finally:
+                del pc
+                self._drop_ksp()
+            if not margin:
+                raise self._system.singular()
+            self._options["mat_mumps_icntl_14"] = margin
+            PETSc.Options(_PREFIX)["mat_mumps_icntl_14"] = margin
+
+    def _inverse(self, load: np.ndarray, transposed: bool = False, rtol: float = 0) -> np.ndarray:
+        """With ``rtol``, that alone stops an iteration, whatever the user's tolerances."""
+        ksp, usual = self._ksp, self._ksp.getTolerances()[:2]
+        ksp.setTolerances(*((rtol, 1e-300) if rtol else usual))
+        solution = self._system.apply(ksp.solveTranspose if transposed else ksp.solve, load)
+        ksp.setTolerances(*usual)
+        if (reason := ksp.getConvergedReason()) < 0:
+            if self._is_direct():
+                raise self._system.singular()
+            names = {
+                code: name
+                for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                if name.isupper()
+            }
+            raise InputError(
+                f"The iterative solver stopped with {names.get(reason)} at "
+                f"{self._system.described()}. Check that the problem is not singular, or change "
+                "or leave out petsc_options."
+            )
+        return solution
+
+    def _refined(self, load: np.ndarray, solution: np.ndarray, accuracy: float) -> np.ndarray:
+        """Correct an iterative solution until the correction, its error, is small enough."""
+        previous = np.inf
+        while True:
+            correction = self._inverse(load - self._system.times(solution), rtol=1e-4)
+            solution = solution + correction
+            size, change = self._system.norm(solution), self._system.norm(correction)
+            if change <= accuracy * size:
+                return solution
+            if not change < previous / 2:
+                self._check_residual(load, solution)  # passes if only round-off is left
+                return solution
+            previous = change
+
+    def _check_residual(self, load: np.ndarray, solution: np.ndarray) -> None:
+        rows = self._system.row_sizes
+        residual = (load - self._system.times(solution)) / rows
+        if not self._system.norm(residual) <= 1e-9 * (
+            self._system.norm(solution) + self._system.norm(load / rows)
+        ):
+            raise InputError(
+                f"The linear solver left a large residual at {self._system.described()}. Check "
+                "that the problem is not singular there, and tighten or leave out petsc_options."
+            )
+
+    def _refuse_singular(self) -> None:
+        """Two steps of inverse iteration. Round-off hides a null space from the factorisation."""
+        scale = np.sqrt(self._system.row_sizes)
+        x = np.random.default_rng(self._system.comm.rank).normal(size=len(scale))
+        for _ in range(2):
+            x = scale * self._inverse(scale * x / self._system.norm(x), rtol=1e-4)
+        if not self._system.norm(x) * _SINGULAR < 1:
+            raise self._system.singular()
+        self._is_checked = True

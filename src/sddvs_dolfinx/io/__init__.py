@@ -1,1 +1,0 @@
-"""Gmsh files in, ParaView files out, and the saved surrogate."""

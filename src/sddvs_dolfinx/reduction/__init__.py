@@ -1,1 +1,0 @@
-"""The two methods. Arrays in, arrays out."""

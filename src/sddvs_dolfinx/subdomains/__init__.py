@@ -1,1 +1,0 @@
-"""Partition, interface and interior dofs, assembly and sparse solvers."""
