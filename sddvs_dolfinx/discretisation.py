@@ -26,7 +26,14 @@ class Discretisation:
 
     @deep_recursion()
     def __init__(
-        self, a: Any, L: Any, bcs: Any, subdomains: Any, outputs: Any, petsc_options: Any
+        self,
+        a: Any,
+        L: Any,
+        bcs: Any,
+        subdomains: Any,
+        outputs: Any,
+        petsc_options: Any,
+        correlation: Any = None,
     ) -> None:
         self.V = V = space_of(a)
         a, L = checked(a, 2, V, "a"), checked(L, 1, V, "L")
@@ -38,7 +45,7 @@ class Discretisation:
         data = [bc.expression for bc in bcs if isinstance(bc, RandomDirichletBC)]
         plain = [bc for bc in bcs if not isinstance(bc, RandomDirichletBC)]
         uses = [use for use in (a, L, *functionals.values(), *data) if use is not None]
-        self.binding = Binding(V.mesh, uses, plain)
+        self.binding = Binding(V.mesh, uses, plain, *([] if correlation is None else [correlation]))
 
         self._a, self._L = map(self.binding.with_realisations, (a, L))
         self._a_integrals = integrals_of(self._a, V.mesh, "a")

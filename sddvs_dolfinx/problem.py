@@ -36,6 +36,7 @@ class RandomProblem:
         subdomains: Cell ``MeshTags``; a number of parts to cut; or None, which takes the tags
             of the forms' ``dx`` if it has any, and else picks a number.
         outputs: By name, a linear form in the test function or an array with a point in each row.
+        correlation: Rank correlations between columns of a sample, by pairs of their names.
         petsc_options: For the full solves. The default is MUMPS.
 
     Attributes:
@@ -50,9 +51,10 @@ class RandomProblem:
         bcs: Sequence[Any] = (),
         subdomains: Any = None,
         outputs: Mapping[str, Any] | None = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._discrete = Discretisation(a, L, bcs, subdomains, outputs, petsc_options)
+        self._discrete = Discretisation(a, L, bcs, subdomains, outputs, petsc_options, correlation)
         self._inputs, self._comm = self._discrete.binding.inputs, self._discrete.V.mesh.comm
         self._kept: tuple[FullSolver, fem.Function] | None = None
         self.names = list(self._inputs.names)
