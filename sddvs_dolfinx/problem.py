@@ -10,18 +10,23 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from .condensed.galerkin import GalerkinReduction
 from .condensed.rounds import train_condensed
 from .discretisation import Discretisation
 from .errors import ConvergenceError, InputError, whole_number
-from .explicit.passes import refuse_if_too_large, schur_complement, train_explicit
+from .explicit.memory import refuse_if_too_large
+from .explicit.passes import train_explicit
+from .explicit.schur_study import schur_complement
 from .functions import Functions, as_function
 from .online.threads import serial_blas
 from .parallel import require_agreement
-from .report import Stopwatch, Terms, progress_bar
+from .report import Report, Terms, progress_bar
 from .surrogate import Surrogate
-from .training.context import Training
+from .training.context import Training, begin
 from .training.failure_advice import explain_failure
-from .training.separation_accuracy import first_accuracies, train_with_separation
+from .training.ledger import Ledger
+from .training.separation_accuracy import Method, first_accuracies, train_with_separation
+from .training.verdict import Verdict
 from .validation import validate
 from .whole_domain.solver import FULL_ACCURACY, FullSolver
 
@@ -115,26 +120,26 @@ class RandomProblem:
         samples = None if samples is None else whole_number(samples, "samples")
         require_agreement(self._comm, "train", tol, method, seed, samples, terms)
         self._release_solver()  # its factors would double the memory
-        stopwatch, discrete = Stopwatch(), self._discrete
-        assemble = stopwatch("assembly")(partial(discrete.affine, seed))
+        discrete = self._discrete
+        run: Method = partial(train_condensed, reduce=GalerkinReduction, samples=samples)
+        if method == "explicit":
+            run = partial(train_explicit, samples=samples, terms=terms)
 
         with serial_blas(), progress_bar(self._comm, progress, "training", "solves") as bar:
+            ledger = Ledger(tol, bar)
+            assemble = ledger.stopwatch("assembly")(partial(discrete.affine, seed))
             affine = assemble(*first_accuracies(tol))
             if method == "explicit":
                 refuse_if_too_large(affine, samples, terms)
-            with closing(discrete.full_solver()) as solver, stopwatch("reduction"):
-                training = Training(affine, solver, tol, seed, stopwatch, bar)
-                training.begin()
-                run = partial(train_condensed, training, samples)
-                if method == "explicit":
-                    run = partial(train_explicit, training, samples, terms)
+            with closing(discrete.full_solver()) as solver, ledger.stopwatch("reduction"):
+                training = begin(affine, solver, seed, ledger)
                 verdict, fault = train_with_separation(training, run, assemble, discrete.outputs)
 
         candidate = verdict.candidate
         functions = Functions(
             discrete.V, candidate.basis, discrete.partition.cell_tags(discrete.V.mesh)
         )
-        report = training.report(method, verdict)
+        report = _report(training, method, verdict)
         model = Surrogate(
             candidate.model, report, functions, partial(validate, discrete, candidate)
         )
@@ -155,6 +160,23 @@ class RandomProblem:
         training = self.sample(whole_number(samples, "samples"), seed)
         affine = self._discrete.affine(seed, FULL_ACCURACY, 1)
         return schur_complement(affine, tag, batch, training, Terms(schur=terms))
+
+
+def _report(training: Training, method: str, verdict: Verdict) -> Report:
+    layout, ledger = training.problem.layout, training.ledger
+    return Report(
+        method,
+        ledger.tol,
+        verdict.error,
+        ledger.full_solves,
+        sum(layout.comm.allgather(ledger.local_solves)),
+        layout.size,
+        len(layout.interface),
+        verdict.candidate.terms,
+        verdict.candidate.subdomains,
+        ledger.history,
+        layout.comm.bcast(ledger.stopwatch.seconds),
+    )
 
 
 def _check_request(tol: Any, method: Any, terms: Any) -> None:

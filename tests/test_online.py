@@ -5,7 +5,8 @@ import pytest
 
 from sddvs_dolfinx.online import threads
 from sddvs_dolfinx.online.evaluator import Evaluator
-from sddvs_dolfinx.online.program import ON_ARRAYS, ONE, Graph, Op
+from sddvs_dolfinx.online.operations import ELEMENTARY, Op
+from sddvs_dolfinx.online.program import ONE, Graph
 from sddvs_dolfinx.online.sparsity import Element
 
 
@@ -14,20 +15,26 @@ def differences(function, batch, step=1e-6):
     return np.stack([function(batch + s) - function(batch - s) for s in shifts], -1) / (2 * step)
 
 
-@pytest.mark.parametrize("op", ON_ARRAYS)
+@pytest.mark.parametrize("op", ELEMENTARY)
 def test_each_operation_and_its_derivative(op):
     graph = Graph(2)
     batch = np.random.default_rng(0).uniform(0.1, 0.9, (13, 2))
     operands, arrays = [graph.column(0), graph.column(1)], list(batch.T)
     if op in (Op.BESSEL_J, Op.BESSEL_Y):
         operands[0], arrays[0] = graph.number(2), 2
-    count = 1 if op >= Op.ABS else 2
-    node = [graph.unscaled(graph.apply(op, *operands[:count]))]
+    node = [graph.unscaled(graph.apply(op, *operands[: op.arity]))]
     evaluator = Evaluator(graph.program())
     values, _ = evaluator.values(batch, node)
-    np.testing.assert_allclose(values[:, 0], ON_ARRAYS[op](*arrays[:count]), rtol=1e-13)
+    np.testing.assert_allclose(values[:, 0], op.on_arrays(*arrays[: op.arity]), rtol=1e-13)
     expected = differences(lambda x: evaluator.values(x, node)[0], batch)
     np.testing.assert_allclose(evaluator.gradients(batch, node)[0], expected, rtol=1e-6, atol=1e-8)
+
+
+def test_operations_keep_the_numbers_that_saved_files_hold():
+    names = """GIVEN LINEAR DOT DIVIDE POWER GATE LESS EQUAL MIN MAX ATAN2 BESSEL_J BESSEL_Y ABS
+        SQRT EXP LN COS SIN TAN COSH SINH TANH ACOS ASIN ATAN ERF"""
+    assert [Op[name] for name in names.split()] == list(range(27))
+    assert [Op(number).arity for number in range(3, 27)] == [2] * 10 + [1] * 14
 
 
 def test_a_branch_not_taken_does_not_poison_the_gradient():

@@ -10,10 +10,8 @@ from support import Square, check
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.discretisation import Discretisation
-from sddvs_dolfinx.explicit.algorithm_2_schur_complement import (
-    InterfaceOperator,
-    exact_condensation,
-)
+from sddvs_dolfinx.explicit.condensation import exact_condensation
+from sddvs_dolfinx.explicit.interface_operator import InterfaceOperator
 from sddvs_dolfinx.forms.integrals import MAX_DEPTH
 from sddvs_dolfinx.online.evaluator import Evaluator
 

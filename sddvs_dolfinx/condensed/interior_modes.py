@@ -3,10 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from ..online.evaluator import Evaluator
-from ..online.program import Graph
-from ..subdomains.affine_problem import Subdomain
-from ..training.candidate import interior_solver
+from ..subdomains.affine_problem import AffineProblem, Subdomain
+from ..subdomains.exact_modes import interior_solver
 
 _LOADS_PER_FACTORISATION = 6
 _MOST_FACTORISATIONS = 150  # in one round
@@ -32,19 +30,19 @@ class InteriorLearner:
     def __init__(
         self,
         subdomain: Subdomain,
-        graph: Graph,
-        evaluator: Evaluator,
+        problem: AffineProblem,
         typical: np.ndarray,
         pool: np.ndarray,
         scale: np.ndarray,
     ) -> None:
-        self._subdomain, self._evaluator, self._pool = subdomain, evaluator, pool
+        self._subdomain, self._values, self._pool = subdomain, problem.values, pool
         self._scale = scale[subdomain.patch.subspaces, None]
         self._is_saddle_point = len(scale) > 1
         # A load that shares an input with the operator, as Dirichlet data does, must match it.
+        graph = problem.graph
         shared = set(graph.columns_of(subdomain.factors))
         self._is_tied = [bool(shared & {*graph.columns_of([n])}) for n in subdomain.load_factors]
-        self._typical_factors = evaluator.values(typical[None], subdomain.factors)[0][0]
+        self._typical_factors = problem.values(typical[None], subdomain.factors)[0]
         self._span = np.zeros((len(self._scale), 0))
         self._misses: list[np.ndarray] = []  # of the local solves, as coordinates in the span
         self._generator = np.random.default_rng(0)
@@ -98,13 +96,11 @@ class InteriorLearner:
         interior = subdomain.matrix.block(subdomain.inner, subdomain.inner)
         coupling = subdomain.matrix.block(subdomain.inner, subdomain.outer)
         rows = (self.solves + np.arange(_MOST_FACTORISATIONS)) % len(self._pool)
-        matrix_factors = self._evaluator.values(self._pool[rows], subdomain.factors)[0]
+        matrix_factors = self._values(self._pool[rows], subdomain.factors)
         others = self._generator.integers(
             len(self._pool), size=len(rows) * _LOADS_PER_FACTORISATION
         )
-        load_factors = self._evaluator.values(
-            self._pool[np.append(rows, others)], subdomain.load_factors
-        )[0]
+        load_factors = self._values(self._pool[np.append(rows, others)], subdomain.load_factors)
         surprises = []
         with interior_solver(subdomain) as solver:
             for i, factors in enumerate(matrix_factors):

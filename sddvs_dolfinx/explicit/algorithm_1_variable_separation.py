@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..online.program import ONE, Graph, Op
+from ..online.operations import Op
+from ..online.program import ONE, Graph
 from ..subdomains.local_solver import LocalSolver
 
 #: Without a fixed count, a recursion stops at this many numbers, or when it diverges.
@@ -55,15 +56,27 @@ def separate(
     terms: int | None,
     tol: float,
 ) -> tuple[np.ndarray, Recursion]:
-    """u(ξ) ≈ Σ_k ζ_k(ξ) c_k for (Σ_j p_j A_j) u = Σ_l q_l F_l. Returns the c_k and the ζ_k.
+    """u(ξ) ≈ Σ_k ζ_k(ξ) c_k for A(ξ) u = F(ξ), where A = Σ_j p_j A_j and F = Σ_l q_l F_l.
 
-    ``factors`` and ``load_factors`` hold p and q, with a row for each training sample.
-    ``loads`` is ``(l, n)``; or ``(l, n, columns)`` for a block, whose columns then share their
-    ζ_k under the Frobenius product.
+    Step k takes the unused sample ξ_k with the largest residual r_k = F - A Σ_{i<k} ζ_i c_i, and
 
-    Each step solves for the error at the unused sample with the largest residual. The paper
-    stops on that residual. Without ``terms``, this stops when two such errors in a row are
-    below ``tol`` relative to the solution, which does not depend on the conditioning.
+        A(ξ_k) c_k = r_k(ξ_k),     ζ_k(ξ) = c_kᵀ r_k(ξ) / c_kᵀ A(ξ) c_k.
+
+    The paper stops on the residual. Without ``terms``, this stops when two c_k in a row are below
+    ``tol`` relative to the solution, which does not depend on the conditioning.
+
+    Args:
+        operator: The J matrices A_j, each ``(n, n)``.
+        factors: p at the training samples, ``(samples, J)``.
+        loads: The F_l, ``(L, n)``; or ``(L, n, columns)`` for a block, whose columns then share
+            their ζ_k under the Frobenius product.
+        load_factors: q at the same samples, ``(samples, L)``.
+        solver: Factorises each A(ξ_k).
+        terms: The number M of steps, or None to stop by ``tol``.
+        tol: See above.
+
+    Returns:
+        The c_k, scaled to length one, as ``(M, n)`` or ``(M, n, columns)``, and the ζ_k.
     """
     shape, size = loads.shape[1:], int(np.prod(loads.shape[1:]))
     flat_loads = loads.reshape(len(loads), size)

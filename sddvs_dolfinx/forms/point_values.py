@@ -13,6 +13,9 @@ from ..parallel import together
 #: How far outside a cell a point may lie, relative to the cell's size.
 _SLACK = 1e-7
 
+#: A basis function this much smaller than the largest at a point is zero there.
+ROUND_OFF = 1e-14
+
 
 @dataclass(frozen=True)
 class Probes:
@@ -78,6 +81,8 @@ def locate(V: fem.FunctionSpace, given: Any, name: str) -> Probes:
             at = points[numbers[i]][None], cells[i : i + 1]
             weights[i, :, j] = np.concatenate([np.ravel(part.eval(*at)) for part in parts])
             unit.x.array[dofs[i, j]] = 0
+    # A point on an edge must not feel the dofs off it, or a fixed value would seem to vary.
+    weights[np.abs(weights) < ROUND_OFF * np.abs(weights).max(axis=2, keepdims=True)] = 0
     return Probes((len(points), size) if V.value_shape else (len(points),), numbers, cells, weights)
 
 

@@ -10,34 +10,9 @@ from ufl import classes as uc
 from ..errors import InputError
 from ..inputs.binding import Binding
 from ..inputs.variables import RandomVariable
-from ..online.program import ON_ARRAYS, Op
+from ..online.operations import Op
 
-_OPS = {
-    uc.Division: Op.DIVIDE,
-    uc.Power: Op.POWER,
-    uc.LT: Op.LESS,
-    uc.EQ: Op.EQUAL,
-    uc.MinValue: Op.MIN,
-    uc.MaxValue: Op.MAX,
-    uc.AndCondition: Op.MIN,
-    uc.OrCondition: Op.MAX,
-    uc.Atan2: Op.ATAN2,
-    uc.BesselJ: Op.BESSEL_J,
-    uc.BesselY: Op.BESSEL_Y,
-    uc.Sqrt: Op.SQRT,
-    uc.Exp: Op.EXP,
-    uc.Ln: Op.LN,
-    uc.Cos: Op.COS,
-    uc.Sin: Op.SIN,
-    uc.Tan: Op.TAN,
-    uc.Cosh: Op.COSH,
-    uc.Sinh: Op.SINH,
-    uc.Tanh: Op.TANH,
-    uc.Acos: Op.ACOS,
-    uc.Asin: Op.ASIN,
-    uc.Atan: Op.ATAN,
-    uc.Erf: Op.ERF,
-}
+_OPS = {getattr(uc, name): op for op in Op for name in op.ufl}
 
 
 class Algebra(Protocol):
@@ -76,7 +51,7 @@ class ArrayAlgebra:
         return left * right
 
     def apply(self, op: Op, *operands: Any) -> Any:
-        return ON_ARRAYS[op](*operands)
+        return op.on_arrays(*operands)
 
 
 def summands(node: Any) -> list[Any]:

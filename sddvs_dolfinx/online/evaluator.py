@@ -10,8 +10,9 @@ from . import threads
 from .interpreter import backward, forward, schedule
 from .jit import kernel
 from .lanes import WIDTH, load, slots, spread, store
+from .operations import Op
 from .pivoted_solver import PivotedSystem
-from .program import ONE, Op, Program
+from .program import ONE, Graph, Program
 from .sparsity import Element, Plan, analyse
 
 _NO_NODES = np.empty(0, np.int64)
@@ -122,6 +123,19 @@ class Evaluator:
                 gradients[:, index] = adjoints[1 : 1 + width].T
         finite = np.isfinite(values[job.checked]).all(axis=0) & np.isfinite(gradients).all((1, 2))
         return values[job.targets].T, gradients, system.singular | ~finite
+
+
+class GraphValues:
+    """Evaluates nodes of a graph that may still grow, with one ``Evaluator`` until it does."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._size = graph, 0
+
+    def __call__(self, batch: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """``(n, nodes)``, with a row of NaN for a sample at which one of them is not finite."""
+        if self._size != self._graph.size:
+            self._evaluator, self._size = Evaluator(self._graph.program()), self._graph.size
+        return self._evaluator.values(batch, nodes)[0]
 
 
 @kernel

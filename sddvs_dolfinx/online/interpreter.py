@@ -1,17 +1,18 @@
 """Runs a ``Program`` on one group of samples: forwards for values, backwards for derivatives."""
 
-import math
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
 
 from .jit import kernel
 from .lanes import WIDTH, chain, load, spread, store
-from .program import Op, Program
-
-_BESSEL = numba.float64(numba.int32, numba.float64)
-_bessel_j = numba.types.ExternalFunction("jn", _BESSEL)  # the C library's, as in FFCx's kernels
-_bessel_y = numba.types.ExternalFunction("yn", _BESSEL)
+from .operations import ELEMENTARY, Op
+from .program import Program
 
 
 @kernel
@@ -89,96 +90,43 @@ def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: 
         store(adjoints, node, spread(0.0))
 
 
-@kernel
-def _value(op: int, a: float, b: float) -> float:
-    if op == Op.EXP:
-        return math.exp(a)
-    if op == Op.POWER:
-        return a**b
-    if op == Op.GATE:
-        return b if a != 0 else 0.0
-    if op == Op.LESS:
-        return 1.0 if a < b else 0.0
-    if op == Op.EQUAL:
-        return 1.0 if a == b else 0.0
-    if op == Op.MIN:
-        return np.fmin(a, b)
-    if op == Op.MAX:
-        return np.fmax(a, b)
-    if op == Op.ATAN2:
-        return math.atan2(a, b)
-    if op == Op.BESSEL_J:
-        return _bessel_j(np.int32(a), b)
-    if op == Op.BESSEL_Y:
-        return _bessel_y(np.int32(a), b)
-    if op == Op.ABS:
-        return abs(a)
-    if op == Op.SQRT:
-        return math.sqrt(a)
-    if op == Op.LN:
-        return math.log(a)
-    if op == Op.COS:
-        return math.cos(a)
-    if op == Op.SIN:
-        return math.sin(a)
-    if op == Op.TAN:
-        return math.tan(a)
-    if op == Op.COSH:
-        return math.cosh(a)
-    if op == Op.SINH:
-        return math.sinh(a)
-    if op == Op.TANH:
-        return math.tanh(a)
-    if op == Op.ACOS:
-        return math.acos(a)
-    if op == Op.ASIN:
-        return math.asin(a)
-    if op == Op.ATAN:
-        return math.atan(a)
-    return math.erf(a)
+def _by_operation(signature: Any, function_of: Callable[[Op], Callable[..., Any]]) -> Any:
+    """A compiled ``f(op, *numbers)`` that jumps to ``function_of(op)``, for every ``Op``."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        kinds, typing = signature.args[1:], context.typing_context
+        result = cgutils.alloca_once(builder, context.get_value_type(signature.return_type))
+        done = builder.append_basic_block()
+        jump = builder.switch(arguments[0], done)
+        for op in ELEMENTARY:
+            function = function_of(op)
+            if isinstance(function, FunctionType):
+                function = register_jitable(error_model="numpy")(function)
+                typing.refresh()
+                context.refresh()
+            count = len(kinds) if function_of(op) is op.slopes else op.arity
+            kind = typing.resolve_value_type(function)
+            called = typing.resolve_function_type(kind, kinds[:count], {})
+            jump.add_case(int(op), block := builder.append_basic_block())
+            builder.position_at_end(block)
+            value = context.get_function(kind, called)(builder, arguments[1 : 1 + count])
+            builder.store(value, result)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return builder.load(result)
+
+    return signature, generate
 
 
-@kernel
-def _slopes(op: int, a: float, b: float, value: float) -> tuple[float, float]:
-    """The derivatives of ``value = op(a, b)`` by ``a`` and by ``b``."""
-    if op == Op.DIVIDE:
-        return 1 / b, -value / b
-    if op == Op.EXP:
-        return value, 0.0
-    if op == Op.POWER:
-        return b * a ** (b - 1), value * math.log(a) if a > 0 else 0.0
-    if op == Op.GATE:
-        return 0.0, 1.0 if a != 0 else 0.0
-    if op == Op.LESS or op == Op.EQUAL:
-        return 0.0, 0.0
-    if op == Op.MIN or op == Op.MAX:
-        return (1.0, 0.0) if value == a else (0.0, 1.0)
-    if op == Op.ATAN2:
-        return b / (a * a + b * b), -a / (a * a + b * b)
-    if op == Op.BESSEL_J or op == Op.BESSEL_Y:
-        return 0.0, (_value(op, a - 1, b) - _value(op, a + 1, b)) / 2
-    if op == Op.ABS:
-        return np.sign(a), 0.0
-    if op == Op.SQRT:
-        return 0.5 / value, 0.0
-    if op == Op.LN:
-        return 1 / a, 0.0
-    if op == Op.COS:
-        return -math.sin(a), 0.0
-    if op == Op.SIN:
-        return math.cos(a), 0.0
-    if op == Op.TAN:
-        return 1 + value * value, 0.0
-    if op == Op.COSH:
-        return math.sinh(a), 0.0
-    if op == Op.SINH:
-        return math.cosh(a), 0.0
-    if op == Op.TANH:
-        return 1 - value * value, 0.0
-    if op == Op.ACOS:
-        return -1 / math.sqrt(1 - a * a), 0.0
-    if op == Op.ASIN:
-        return 1 / math.sqrt(1 - a * a), 0.0
-    if op == Op.ATAN:
-        return 1 / (1 + a * a), 0.0
-    return 2 / math.sqrt(math.pi) * math.exp(-a * a), 0.0
+_NUMBER = numba.float64
+
+
+@intrinsic
+def _value(_typing: Any, op: Any, a: Any, b: Any) -> Any:
+    return _by_operation(_NUMBER(numba.int64, _NUMBER, _NUMBER), lambda op: op.on_numbers)
+
+
+@intrinsic
+def _slopes(_typing: Any, op: Any, a: Any, b: Any, value: Any) -> Any:
+    pair = numba.types.UniTuple(_NUMBER, 2)
+    return _by_operation(pair(numba.int64, _NUMBER, _NUMBER, _NUMBER), lambda op: op.slopes)

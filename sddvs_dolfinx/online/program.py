@@ -1,72 +1,11 @@
 """Scalar functions of a sample as plain data: an expression graph, and how to build one."""
 
-from collections.abc import Callable, Iterable, Sequence
-from enum import IntEnum
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
-
-class Op(IntEnum):
-    """What a node computes from its operands. Saved files hold these numbers."""
-
-    GIVEN = 0  # the number one, an input, or an unknown of the reduced system
-    LINEAR = 1  # sum of weight times operand
-    DOT = 2  # sum of the products of consecutive pairs of operands
-    DIVIDE = 3
-    POWER = 4
-    GATE = 5  # the second operand where the first is nonzero, else zero
-    LESS = 6
-    EQUAL = 7
-    MIN = 8
-    MAX = 9
-    ATAN2 = 10
-    BESSEL_J = 11
-    BESSEL_Y = 12
-    ABS = 13  # this and all that follow have one operand
-    SQRT = 14
-    EXP = 15
-    LN = 16
-    COS = 17
-    SIN = 18
-    TAN = 19
-    COSH = 20
-    SINH = 21
-    TANH = 22
-    ACOS = 23
-    ASIN = 24
-    ATAN = 25
-    ERF = 26
-
-
-#: The same operations on NumPy arrays.
-ON_ARRAYS: dict[Op, Callable[..., np.ndarray]] = {
-    Op.DIVIDE: np.divide,
-    Op.POWER: np.power,
-    Op.GATE: lambda condition, value: np.where(condition != 0, value, 0.0),
-    Op.LESS: lambda left, right: np.less(left, right) * 1.0,
-    Op.EQUAL: lambda left, right: np.equal(left, right) * 1.0,
-    Op.MIN: np.fmin,
-    Op.MAX: np.fmax,
-    Op.ATAN2: np.arctan2,
-    Op.BESSEL_J: scipy.special.jv,
-    Op.BESSEL_Y: scipy.special.yv,
-    Op.ABS: np.abs,
-    Op.SQRT: np.sqrt,
-    Op.EXP: np.exp,
-    Op.LN: np.log,
-    Op.COS: np.cos,
-    Op.SIN: np.sin,
-    Op.TAN: np.tan,
-    Op.COSH: np.cosh,
-    Op.SINH: np.sinh,
-    Op.TANH: np.tanh,
-    Op.ACOS: np.arccos,
-    Op.ASIN: np.arcsin,
-    Op.ATAN: np.arctan,
-    Op.ERF: scipy.special.erf,
-}
+from .operations import Op
 
 #: Node 0 is the number one. Nodes 1 to d are the columns of the sample.
 ONE = 0
@@ -186,7 +125,7 @@ class Graph:
         first, last = operands[0], operands[-1]
         with np.errstate(all="ignore"):
             if all(operand.node == ONE for operand in operands):
-                return self.number(float(ON_ARRAYS[op](*(operand.scale for operand in operands))))
+                return self.number(float(op.on_arrays(*(operand.scale for operand in operands))))
             if op == Op.DIVIDE:
                 scale = float(np.divide(first.scale, last.scale))
                 return Factor(scale, self.quotient(first.node, last.node))

@@ -11,7 +11,8 @@ import scipy.stats
 from ..errors import InputError
 from ..online.error_estimate import PROBES, Sketch
 from ..online.model import Piece, ReducedModel
-from ..online.program import Op, Program
+from ..online.operations import Op, has_right_counts
+from ..online.program import Program
 from ..online.samples import Inputs, Variable, check_distribution
 from ..online.sparsity import Element
 from ..report import Report, Round, SubdomainReport
@@ -94,12 +95,7 @@ def _read_program(file: Archive) -> Program:
     operands = file.indices("program/operands", len(ops))
     starts = file.indices("program/starts", len(operands) + 1, len(ops) + 1)
     counts = np.diff(starts)
-    arity = np.select(
-        [ops == Op.GIVEN, ops == Op.LINEAR, ops == Op.DOT, ops < Op.ABS],
-        [0, np.abs(counts), np.abs(counts) // 2 * 2, 2],
-        1,
-    )
-    require(starts[0] == 0 and (counts == arity).all(), "its program is malformed")
+    require(starts[0] == 0 and has_right_counts(ops, counts), "its program is malformed")
     require((operands < np.repeat(np.arange(len(ops)), counts)).all(), "its program has a loop")
     return Program(ops, starts, operands, file.numbers("program/weights", len(operands)))
 

@@ -1,10 +1,12 @@
 """The problem after splitting: for each subdomain, sparse terms and the nodes of their factors."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
+from ..online.evaluator import GraphValues
 from ..online.program import Graph
 from ..online.samples import Inputs
 from .dof_layout import Layout, Patch
@@ -112,3 +114,8 @@ class AffineProblem:
     boundary_modes: np.ndarray
     output_shapes: dict[str, tuple[int, ...]]
     defects: np.ndarray
+
+    @cached_property
+    def values(self) -> GraphValues:
+        """``values(samples, nodes)`` gives the factors, ``(samples, nodes)``."""
+        return GraphValues(self.graph)

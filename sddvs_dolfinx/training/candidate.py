@@ -1,38 +1,17 @@
 """Turns the modes that either method found into a model, a basis and a way to judge them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..online.basis import Basis, Block
 from ..online.model import Piece, ReducedModel
 from ..online.program import ONE, Graph
-from ..online.sparsity import Element
 from ..parallel import together, united
 from ..report import SubdomainReport
-from ..subdomains.affine_problem import AffineProblem, Subdomain
-from ..subdomains.local_solver import LocalSolver
-from .residual_sketch import Sketcher
-
-
-@dataclass(frozen=True)
-class Modes:
-    """Vectors, one in each column, and the nodes of their coefficients."""
-
-    vectors: np.ndarray
-    nodes: np.ndarray
-
-
-@dataclass(frozen=True)
-class Separation:
-    """A separated solution: modes on each face, and on all free dofs of this rank's subdomains."""
-
-    graph: Graph
-    faces: list[Modes]
-    subdomains: dict[int, Modes]
-    elements: list[Element] = field(default_factory=list)
-    unknowns: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+from ..subdomains.modes import Modes, Separation
+from .context import Training
 
 
 @dataclass(frozen=True)
@@ -45,42 +24,17 @@ class Candidate:
     subdomains: dict[int, SubdomainReport]
 
 
-def interior_solver(subdomain: Subdomain) -> LocalSolver:
-    return LocalSolver(f"The problem inside subdomain {subdomain.tag}, with its edge held fixed,")
-
-
-def load_quotients(problem: AffineProblem) -> dict[int, np.ndarray]:
-    """For each one-term subdomain, the nodes of its load factors over its matrix factor."""
-    graph = problem.graph
-    return {
-        s: np.array([graph.quotient(int(load), int(factors[0])) for load in loads], np.int64)
-        for s, (factors, loads) in enumerate(
-            zip(problem.factors, problem.load_factors, strict=True)
-        )
-        if len(factors) == 1
-    }
-
-
-def exact_modes(subdomain: Subdomain, trace: np.ndarray) -> np.ndarray:
-    """For a one-term subdomain: the extension of each trace, then A_II⁻¹ of each load."""
-    inner, outer, matrix = subdomain.inner, subdomain.outer, subdomain.matrix.term(0)
-    modes = np.zeros((matrix.shape[0], trace.shape[1] + len(subdomain.loads)))
-    modes[outer, : trace.shape[1]] = trace
-    interior = matrix[inner, inner]
-    with interior_solver(subdomain) as solver:
-        solver.factorise(interior).noise(interior)
-        loads = np.hstack([-(matrix[inner, outer] @ trace), subdomain.loads[:, inner].T])
-        modes[inner] = solver.solve(loads)
-    return modes
-
-
-def build(problem: AffineProblem, sketcher: Sketcher, separation: Separation) -> Candidate:
+def build(training: Training, separation: Separation) -> Candidate:
     """Collective. The model is the same on every rank."""
+    with training.ledger.stopwatch("estimates"):
+        return _build(training, separation)
+
+
+def _build(training: Training, separation: Separation) -> Candidate:
+    problem, estimator = training.problem, training.estimator
     layout, comm, graph = problem.layout, problem.layout.comm, separation.graph
     subspaces, face_count = len(layout.subspace_sizes), len(layout.faces)
-    held: dict[
-        int, tuple[np.ndarray, Modes, np.ndarray]
-    ] = {}  # dofs, modes and sub-spaces by piece
+    held: dict[int, tuple[np.ndarray, Modes, np.ndarray]] = {}  # dofs, modes, sub-spaces by piece
     with together(comm):
         for index in range(comm.rank, face_count, comm.size):
             dofs = layout.interface[layout.faces[index].span]
@@ -99,7 +53,7 @@ def build(problem: AffineProblem, sketcher: Sketcher, separation: Separation) ->
             used = inside.any(axis=0)
             interior = Modes(inside if used.all() else inside[:, used], modes.nodes[used])
             held[face_count + 1 + s] = subdomain.patch.interior, interior, subdomain.patch.subspaces
-            sketches[s] = sketcher.sketch(s, modes.vectors, modes.nodes, subdomain.is_one_term)
+            sketches[s] = estimator.sketch(s, modes.vectors, modes.nodes, subdomain.is_one_term)
             readout = subdomain.readout
             weights = np.hstack([readout.on_free @ modes.vectors, readout.on_boundary])
             nodes = np.concatenate([modes.nodes, problem.boundary_factors])

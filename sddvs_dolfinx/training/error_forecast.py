@@ -1,14 +1,24 @@
 """A model's estimated error over many samples, which costs no full solve."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..online.model import ReducedModel
 from ..parallel import Comm, together
+from .candidate import Candidate
+from .context import Training
 
-LEAST_SAMPLES, _USUAL_MOST, _MOST_SAMPLES = 128, 4096, 16384
+_LEAST_SAMPLES, _USUAL_MOST, _MOST_SAMPLES = 128, 4096, 16384
+
+#: Online multiplications that take about as long as one full solve.
+_LEAST_WORK, _WORK_PER_DOF = 3e8, 1e4
+
+#: A tail is heavy if one sample makes this share of the sum, unless it is this far below the aim.
+_HEAVY_SHARE, _NEGLIGIBLE = 0.05, 0.01
+
+#: A sample with no answer counts as this, so that means can still be compared.
+_FAILED = 1e6
 
 
 @dataclass(frozen=True)
@@ -19,7 +29,7 @@ class Forecast:
     indicators: np.ndarray
 
     def estimates(self, gains: np.ndarray) -> np.ndarray:
-        return np.minimum(self.indicators, 1e6) @ gains
+        return np.minimum(self.indicators, _FAILED) @ gains
 
     def worst(self, count: int, gains: np.ndarray) -> np.ndarray:
         return self.samples[np.argsort(-self.estimates(gains), kind="stable")[:count]]
@@ -30,14 +40,20 @@ class Forecast:
         return float(estimates.mean() + 2 * estimates.std() / np.sqrt(len(estimates)))
 
 
-def affordable(model: ReducedModel, dofs: int, comm: Comm) -> int:
-    """As many samples as cost about one full solve."""
+def forecast(training: Training, candidate: Candidate, count: int | None = None) -> Forecast:
+    """At new samples: by default, as many as cost about one full solve. Collective."""
+    with training.ledger.stopwatch("estimates"):
+        count = count or _affordable(candidate.model, training.problem.layout.size, training.comm)
+        return forecast_at(candidate.model, training.draw(count), training.comm)
+
+
+def _affordable(model: ReducedModel, dofs: int, comm: Comm) -> int:
     with together(comm):
         work = model.evaluator.work + sum(4 * sketch.operator.size for sketch in model.sketches)
-    return int(np.clip((3e8 + 1e4 * dofs) / work, LEAST_SAMPLES, _USUAL_MOST))
+    return int(np.clip((_LEAST_WORK + _WORK_PER_DOF * dofs) / work, _LEAST_SAMPLES, _USUAL_MOST))
 
 
-def forecast(model: ReducedModel, samples: np.ndarray, comm: Comm) -> Forecast:
+def forecast_at(model: ReducedModel, samples: np.ndarray, comm: Comm) -> Forecast:
     """Collective. The ranks share the samples."""
     with together(comm):
         own = model.indicators(np.array_split(samples, comm.size)[comm.rank])
@@ -45,18 +61,19 @@ def forecast(model: ReducedModel, samples: np.ndarray, comm: Comm) -> Forecast:
 
 
 def settled(
-    known: Forecast, more: Callable[[int], Forecast], gains: np.ndarray, aim: float
+    training: Training, candidate: Candidate, known: Forecast, gains: np.ndarray
 ) -> Forecast:
-    """Double the samples while a few of them make up the mean, and it may yet be below ``aim``.
+    """Double the samples while a few of them make up the mean, and it may yet be below the aim.
 
     That is the mark of a heavy tail, most of which a short run of samples has not seen.
     """
+    aim = training.aim
     while len(known.samples) < _MOST_SAMPLES:
         estimates = known.estimates(gains)
-        is_heavy = estimates.max() > estimates.sum() / 20 and estimates.max() > aim / 100
-        if len(estimates) >= LEAST_SAMPLES and (not is_heavy or estimates.mean() > aim):
+        is_heavy = estimates.max() > max(_HEAVY_SHARE * estimates.sum(), _NEGLIGIBLE * aim)
+        if len(estimates) >= _LEAST_SAMPLES and (not is_heavy or estimates.mean() > aim):
             break
-        added = more(max(len(estimates), LEAST_SAMPLES))
+        added = forecast(training, candidate, max(len(estimates), _LEAST_SAMPLES))
         known = Forecast(
             np.vstack([known.samples, added.samples]),
             np.vstack([known.indicators, added.indicators]),

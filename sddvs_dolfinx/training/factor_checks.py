@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..errors import InputError, warn
-from ..online.evaluator import Evaluator
 from ..online.model import chunks
 from ..parallel import united
 from ..subdomains.affine_problem import AffineProblem
@@ -13,16 +12,16 @@ _TAIL = 1e-6
 
 
 def refuse_undefined_factors(problem: AffineProblem, samples: np.ndarray) -> None:
-    inputs, evaluator = problem.inputs, Evaluator(problem.graph.program())
+    inputs = problem.inputs
     readouts = problem.layout.comm.allgather(
         [d.readout.factors for d in problem.subdomains.values()]
     )
     lists = [*problem.factors, *problem.load_factors, problem.boundary_factors]
     nodes = np.unique(np.concatenate(lists + [nodes for share in readouts for nodes in share]))
     for rows in chunks(len(samples), len(nodes)):
-        for failed in evaluator.values(samples[rows], nodes)[1]:
+        for failed in np.flatnonzero(np.isnan(problem.values(samples[rows], nodes)).any(axis=1)):
             sample = samples[rows][failed]
-            node = next(n for n in nodes if len(evaluator.values(sample[None], n[None])[1]))
+            node = next(n for n in nodes if np.isnan(problem.values(sample[None], n[None])).any())
             raise InputError(
                 "A factor in the forms is not finite for some samples, such as "
                 f"{inputs.describe(sample, problem.graph.columns_of([node]))}. Use distributions "
@@ -32,7 +31,7 @@ def refuse_undefined_factors(problem: AffineProblem, samples: np.ndarray) -> Non
 
 def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
     """Warn if a diagonal entry changes sign, as where a conductivity can go negative."""
-    inputs, evaluator = problem.inputs, Evaluator(problem.graph.program())
+    inputs = problem.inputs
     low, median, high = inputs.quantiles(_TAIL, 0.5, 1 - _TAIL)
     findings = {}
     for s, subdomain in problem.subdomains.items():
@@ -43,7 +42,7 @@ def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
         tried = np.vstack(
             [median, np.where(alone, low, median), np.where(alone, high, median), samples]
         )
-        factors = evaluator.values(tried, subdomain.factors)[0]
+        factors = problem.values(tried, subdomain.factors)
         diagonals = subdomain.matrix.diagonals()[:, subdomain.inner]
         diagonals = diagonals[:, :: 1 + diagonals.shape[1] // min(100, 10 * len(diagonals) + 1)]
         usual = factors[0] @ diagonals
@@ -69,7 +68,7 @@ def typical_sample(problem: AffineProblem, samples: np.ndarray) -> np.ndarray:
     """The median input, unless it gives an extreme operator, as it does for ξ² of a normal ξ."""
     tried = np.vstack([problem.inputs.quantiles(0.5), samples[:256]])
     nodes = np.unique(np.concatenate(problem.factors))
-    factors = Evaluator(problem.graph.program()).values(tried, nodes)[0]
+    factors = problem.values(tried, nodes)
     low, middle, high = np.quantile(factors[1:], [0.05, 0.5, 0.95], axis=0)
     if ((low <= factors[0]) & (factors[0] <= high)).all():
         return tried[0]

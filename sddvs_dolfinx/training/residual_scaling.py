@@ -6,7 +6,6 @@ sample to sample, as when a subdomain holds a stiff and a soft material.
 
 import numpy as np
 
-from ..online.evaluator import Evaluator
 from ..online.program import ONE
 from ..parallel import together, total, united
 from ..subdomains.affine_problem import AffineProblem
@@ -28,7 +27,7 @@ def scaled_parts(
     """
     layout, graph = problem.layout, problem.graph
     nodes = np.unique(np.concatenate(problem.factors))
-    factors = Evaluator(graph.program()).values(samples, nodes)[0]
+    factors = problem.values(samples, nodes)
     is_guide = len(layout.subspace_sizes) == 1  # the diagonal of a saddle point is none
 
     interface, labels = np.zeros((_SAMPLES, len(layout.interface))), {}

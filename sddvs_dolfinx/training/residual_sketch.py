@@ -3,18 +3,17 @@
 import numpy as np
 
 from ..online.error_estimate import PROBES, Sketch, error_norms, relative, residual_sums
-from ..online.evaluator import Evaluator
 from ..parallel import together, total
 from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.dof_layout import Layout
-from ..whole_domain.solver import FullSolver
+from .interfaces import FullSolutions
 from .residual_scaling import scaled_parts
 
 #: Y on the interiors of this rank's subdomains, and on the interface.
 type Probes = tuple[dict[int, np.ndarray], np.ndarray]
 
 
-def draw_probes(layout: Layout, solver: FullSolver, seed: int) -> Probes:
+def draw_probes(layout: Layout, solver: FullSolutions, seed: int) -> Probes:
     """Y = Ā⁻ᵀΩ, where Ā is the matrix that ``solver`` last solved with. Collective."""
     generator = np.random.default_rng([seed, 5, layout.comm.rank])
     subspace = np.repeat(np.arange(len(layout.subspace_sizes)), PROBES)
@@ -24,12 +23,15 @@ def draw_probes(layout: Layout, solver: FullSolver, seed: int) -> Probes:
 
 
 class Sketcher:
-    """Sketches the residual of any local modes. It adds nodes to the problem's graph."""
+    """The ``Estimator`` of a steady linear problem. It adds nodes to the problem's graph."""
 
     def __init__(self, problem: AffineProblem, probes: Probes, samples: np.ndarray) -> None:
         """``samples`` starts with the sample of Ā."""
-        self._problem, self._probes = problem, probes
+        self._problem, self._probes, self._samples = problem, probes, samples
         self._parts = scaled_parts(problem, samples)
+
+    def for_problem(self, problem: AffineProblem) -> "Sketcher":
+        return Sketcher(problem, self._probes, self._samples)
 
     def sketch(self, s: int, modes: np.ndarray, nodes: np.ndarray, solved: bool) -> Sketch:
         """``solved`` says that these are the ``exact_modes`` of a one-term subdomain."""
@@ -60,7 +62,7 @@ class Sketcher:
         size = problem.graph.size
         with together(layout.comm):
             own = size + np.arange(len(samples))  # each solution is the one mode of its sample
-            values = Evaluator(problem.graph.program()).values(samples, np.arange(size))[0]
+            values = problem.values(samples, np.arange(size))
             values = np.hstack([values, np.eye(len(samples))])
             sketches = [
                 self.sketch(s, np.vstack([interiors[s], interface[d.patch.trace]]), own, False)

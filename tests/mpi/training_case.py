@@ -17,7 +17,7 @@ from test_forms import with_interpolated_data
 from test_saved import VERSION_1, answers, small_case
 
 import sddvs_dolfinx as sddvs
-from sddvs_dolfinx.condensed import rounds as condensed
+from sddvs_dolfinx.condensed import galerkin
 from sddvs_dolfinx.whole_domain import solver as full_solver
 
 comm = MPI.COMM_WORLD
@@ -100,7 +100,7 @@ def failures():
     def fail(*_):
         raise MemoryError("one rank only")
 
-    for target in (condensed, "exact_modes"), (fem, "pack_coefficients"):
+    for target in (galerkin, "exact_modes"), (fem, "pack_coefficients"):
         with pytest.MonkeyPatch.context() as patch:
             if comm.rank == 1:
                 patch.setattr(*target, fail)

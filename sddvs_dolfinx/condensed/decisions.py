@@ -1,0 +1,148 @@
+"""Each decision of the rounds, and each threshold with its reason."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..report import Round
+from ..training.calibration import Calibration
+from ..training.candidate import Candidate
+from ..training.context import Training
+
+# Shares of the aim.
+
+#: The cut-off starts here. The misses of faces and interiors add up, and Galerkin adds to them.
+_CUTOFF = 1 / 8
+#: A model is judged below this, so that the verdict's margins seldom waste its solves.
+_READY = 1 / 2
+#: New solves are planned to reach this, a little beyond ready.
+_PLANNED = 1 / 3
+#: An error on learned samples above this leaves too little for the error on new ones.
+_POOR_FIT = 1 / 4
+#: Above this it soon will, since more snapshots are harder to fit.
+_TIGHT_FIT = 1 / 5
+
+# The cut-off.
+
+#: Singular vectors below this are round-off.
+_FINEST_CUTOFF = 1e-15
+#: The cut-off is what limits a model whose error on new samples is under this many fits.
+_FIT_DOMINATES = 4
+#: A refinement must divide the fit by this, or there is no use in another...
+_PROGRESS = 1.5
+#: ...unless the fit is still within this many cut-offs, as when high contrast magnifies a miss.
+_MOST_MAGNIFICATION = 1e6
+#: One refinement multiplies the cut-off by a factor in this range, and a nudge by the last.
+_BOLDEST, _MILDEST, _NUDGE = 0.01, 0.5, 1 / 3
+#: A round is slow if it leaves this share of the estimate. Within this many aims of the goal,
+#: that is more often for lack of modes than of snapshots.
+_SLOW, _NEAR = 0.7, 30
+
+# New solves. A round costs a fit, so it adds a few at least. It adds no more than half of those
+# so far, since the rate of decay is a guess.
+
+_FEWEST_SOLVES, _SMALL_BATCH = 2, 4
+_LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.5
+
+# Giving up.
+
+_MOST_SOLVES = 1500
+#: Numbers in the projected terms: 512 MiB.
+_MOST_ENTRIES = 2**26
+#: New samples that miss by under this many fits are at the floor that round-off sets.
+_FLOOR = 10
+#: After this many solves, training has stalled if so many times the solves leave this share.
+_PATIENCE, _SPAN, _STALLED = 150, 4, 0.8
+
+
+@dataclass(frozen=True)
+class Cutoff:
+    """The error allowed in each dof, and the fit at the time that it was last refined."""
+
+    value: float
+    earlier_fit: float = np.inf
+
+    @staticmethod
+    def first(aim: float) -> "Cutoff":
+        return Cutoff(max(_CUTOFF * aim, _FINEST_CUTOFF))
+
+    def refined(self, aim: float, fit: float) -> "Cutoff":
+        factor = np.clip(_CUTOFF * aim / fit, _BOLDEST, _MILDEST)
+        return Cutoff(max(self.value * factor, _FINEST_CUTOFF), fit)
+
+    def nudged(self) -> "Cutoff":
+        return replace(self, value=max(self.value * _NUDGE, _FINEST_CUTOFF))
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A candidate's mean error on samples it has learned (``fit``), and ``expected`` on others."""
+
+    aim: float
+    fit: float
+    expected: float
+    cutoff: Cutoff
+
+    @property
+    def fits_poorly(self) -> bool:
+        return self.fit > _POOR_FIT * self.aim
+
+    @property
+    def can_refine(self) -> bool:
+        has_helped = self.fit < self.cutoff.earlier_fit / _PROGRESS
+        may_help = self.cutoff.value > self.fit / _MOST_MAGNIFICATION
+        return self.cutoff.value > _FINEST_CUTOFF and (has_helped or may_help)
+
+
+def looks_ready(standing: Standing) -> bool:
+    """Accept: whether the model is worth the solves of a verdict."""
+    return standing.expected <= _READY * standing.aim and standing.fit <= _READY * standing.aim
+
+
+def needs_finer_modes(standing: Standing) -> bool:
+    """Refine: whether the cut-off, and no lack of snapshots, keeps the error up."""
+    is_limiting = standing.expected < _FIT_DOMINATES * standing.fit
+    return standing.fits_poorly and is_limiting and standing.can_refine
+
+
+def solves_to_add(standing: Standing, history: list[Round], learned: int) -> int:
+    """Learn: as many as the last rate of decay asks for."""
+    most = max(_SMALL_BATCH, int(_MOST_GROWTH * learned))
+    if not history or not 0 < standing.expected < history[-1].estimate:
+        return most
+    rate = np.log(history[-1].estimate / standing.expected) / (learned - history[-1].full_solves)
+    needed = np.ceil(np.log(standing.expected / (_PLANNED * standing.aim)) / rate)
+    return int(np.clip(needed, max(_FEWEST_SOLVES, int(_LEAST_GROWTH * learned)), most))
+
+
+def learning_needs_room(standing: Standing, history: list[Round]) -> bool:
+    """Whether the next fit, on more snapshots, should also keep more modes."""
+    is_slow = len(history) > 1 and history[-1].estimate > _SLOW * history[-2].estimate
+    is_near = history[-1].estimate < _NEAR * standing.aim
+    return standing.fit > _TIGHT_FIT * standing.aim or (is_slow and is_near)
+
+
+def should_give_up(
+    standing: Standing, training: Training, candidate: Candidate, calibration: Calibration
+) -> bool:
+    """Give up: whether further rounds on this separation would be in vain."""
+    history = training.ledger.history
+    return (
+        calibration.is_held_by_separation
+        or sum(element.matrices.size for element in candidate.model.elements) > _MOST_ENTRIES
+        or _is_at_floor(standing, history[-1])
+        or (history[-1].error >= 1 and training.snapshots.vanishing_subspace() is not None)
+        or _has_stalled(history)
+    )
+
+
+def _is_at_floor(standing: Standing, latest: Round) -> bool:
+    return standing.fits_poorly and latest.error < _FLOOR * standing.fit and not standing.can_refine
+
+
+def _has_stalled(history: list[Round]) -> bool:
+    solves = history[-1].full_solves
+    earlier = [round_.estimate for round_ in history if _SPAN * round_.full_solves <= solves]
+    best = min(round_.estimate for round_ in history)
+    is_flat = solves > _PATIENCE and best > _STALLED * min(earlier, default=np.inf)
+    return is_flat or solves > _MOST_SOLVES

@@ -1,0 +1,127 @@
+"""Modes from the snapshots, and the reduced system that gives their coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from ..online.sparsity import Element
+from ..parallel import together, united
+from ..subdomains.affine_problem import AffineProblem, Subdomain
+from ..subdomains.exact_modes import exact_modes, load_quotients
+from ..subdomains.modes import Modes, Separation
+from ..training.context import Training
+from ..training.interfaces import Snapshot
+from .interior_modes import InteriorLearner, leading_modes
+
+
+class GalerkinReduction:
+    """The ``Reduction`` of a steady linear problem.
+
+    A face's modes Φ_f, ``(face dofs, modes)``, are the leading singular vectors of the snapshots'
+    traces on it. A subdomain's trial modes V are their extensions, then its interior modes, and
+    its share of the reduced system is Σ_q θ_q(ξ) WᵀA_q V and Σ_l θ_l(ξ) Wᵀf_l. W is V, unless the
+    problem is a saddle point.
+    """
+
+    def __init__(self, training: Training) -> None:
+        self._training, self._problem = training, training.problem
+        self._quotients = load_quotients(self._problem)
+        sizes = self._sizes(training.snapshots.kept).mean(axis=0)
+        #: The typical size of a dof in each sub-space.
+        self._scale = np.where(sizes > 0, sizes, 1)
+        self._learners = {
+            s: InteriorLearner(
+                subdomain, self._problem, training.typical, training.pool, self._scale
+            )
+            for s, subdomain in self._problem.subdomains.items()
+            if not subdomain.is_one_term
+        }
+        self._is_symmetric = {
+            s: _is_symmetric(subdomain, self._problem, training.pool[:3])
+            for s, subdomain in self._problem.subdomains.items()
+        }
+
+    def _sizes(self, snapshots: Sequence[Snapshot]) -> np.ndarray:
+        return np.array([s.norms for s in snapshots]) / np.sqrt(self._problem.layout.subspace_sizes)
+
+    def _local_solves(self) -> int:
+        return sum(learner.solves for learner in self._learners.values())
+
+    def fit(self, snapshots: Sequence[Snapshot], cutoff: float) -> Separation:
+        """``cutoff`` is the error allowed in each dof, relative to the solution's size."""
+        problem, layout, comm = self._problem, self._problem.layout, self._training.comm
+        sizes, earlier = self._sizes(snapshots), self._local_solves()
+        weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        interiors, traces = layout.split(np.array([s.values for s in snapshots]).T)
+        with together(comm):
+            own_faces = {}
+            for index in range(comm.rank, len(layout.faces), comm.size):
+                face = layout.faces[index]
+                trace = traces[face.span] * weights[:, face.subspace]
+                modes = leading_modes(trace, cutoff * np.sqrt(len(trace)))
+                own_faces[index] = modes * self._scale[face.subspace]
+        face_modes = list(united(comm, own_faces).values())
+
+        with together(comm):
+            local, elements = {}, {}
+            for s, subdomain in problem.subdomains.items():
+                blocks = [face_modes[face] for face in subdomain.patch.faces]
+                trace = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
+                if subdomain.is_one_term:
+                    local[s] = exact_modes(subdomain, trace)
+                    element = _condense(subdomain, local[s], trace)
+                else:
+                    local[s], test = self._learners[s].modes(
+                        trace,
+                        interiors[s],
+                        traces[subdomain.patch.trace],
+                        (weights * self._scale).max(axis=1),
+                        cutoff,
+                    )
+                    element = _project(subdomain, local[s], test)
+                if self._is_symmetric[s] and len(self._scale) == 1:
+                    element.matrices[:] = (
+                        element.matrices + element.matrices.transpose(0, 2, 1)
+                    ) / 2
+                elements[s] = subdomain.patch.faces, element
+        self._training.ledger.local_solves += self._local_solves() - earlier
+
+        graph = problem.graph.copy()
+        first = graph.size
+        faces = [Modes(modes, graph.given(modes.shape[1])) for modes in face_modes]
+        numbered, subdomains = [], {}
+        for s, (own, element) in united(comm, elements).items():
+            nodes = np.concatenate([np.empty(0, np.int64), *(faces[face].nodes for face in own)])
+            nodes = np.append(nodes, graph.given(len(element.unknowns) - len(nodes)))
+            numbered.append(replace(element, unknowns=nodes - first))
+            if s in local:
+                subdomains[s] = Modes(local[s], np.append(nodes, self._quotients.get(s, nodes[:0])))
+        return Separation(graph, faces, subdomains, numbered, np.arange(first, graph.size))
+
+
+def _condense(subdomain: Subdomain, modes: np.ndarray, trace: np.ndarray) -> Element:
+    """θ ΦᵀSΦ and Σ q_l ΦᵀF_l of a one-term subdomain, from the fluxes of its exact modes."""
+    count = trace.shape[1]
+    fluxes = trace.T @ (subdomain.matrix.term(0)[subdomain.outer] @ modes)
+    loads = subdomain.loads[:, subdomain.outer] @ trace - fluxes[:, count:].T
+    matrices = fluxes[None, :, :count].copy()
+    return Element(np.arange(count), subdomain.factors, matrices, subdomain.load_factors, loads)
+
+
+def _project(subdomain: Subdomain, trial: np.ndarray, test: np.ndarray) -> Element:
+    count, matrix = trial.shape[1], subdomain.matrix
+    matrices = np.empty((len(matrix), count, count))
+    for q in range(len(matrix)):
+        matrices[q] = test.T @ (matrix.term(q) @ trial)
+    loads = subdomain.loads @ test
+    return Element(np.arange(count), subdomain.factors, matrices, subdomain.load_factors, loads)
+
+
+def _is_symmetric(subdomain: Subdomain, problem: AffineProblem, samples: np.ndarray) -> bool:
+    """Interpolated terms carry magnified round-off that cancels in use, so test their sums."""
+    tried = np.eye(len(subdomain.factors))
+    if subdomain.is_separated:
+        tried = problem.values(samples, subdomain.factors)
+    return all(map(subdomain.matrix.is_symmetric, tried))

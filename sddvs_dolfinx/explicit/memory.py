@@ -1,0 +1,56 @@
+"""Refuses a problem whose Algorithm 2 would not fit in memory, before it starts."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from ..errors import InputError
+from ..online.threads import local_ranks
+from ..report import Terms
+from ..subdomains.affine_problem import AffineProblem
+
+_SAMPLES = 100
+
+
+def default_samples(terms: Terms | None) -> int:
+    return max(_SAMPLES, *(count or 0 for count in vars(terms or Terms()).values()))
+
+
+def refuse_if_too_large(problem: AffineProblem, samples: int | None, terms: Terms | None) -> None:
+    """Collective."""
+    samples = samples or default_samples(terms)
+    for name, count in vars(terms or Terms()).items():
+        if count is not None and count > samples:
+            raise InputError(
+                f"Terms.{name} = {count} needs as many training samples, but samples = {samples}."
+            )
+    if short := shortfall(problem, samples, terms):
+        raise InputError(
+            f"Algorithm 2 of the explicit method would need about {short[0] / 2**30:.1f} GiB "
+            f"of memory on one rank, which has {short[1] / 2**30:.1f} GiB to spare. "
+            'Use method="condensed", or fewer samples or terms.'
+        )
+
+
+def shortfall(problem: AffineProblem, samples: int, terms: Terms | None) -> tuple[int, int] | None:
+    """The bytes needed and the bytes at hand, if the first is more."""
+    modes = (terms and terms.schur) or samples // 2
+    working = kept = 0
+    for subdomain in problem.subdomains.values():
+        inner, outer = len(subdomain.patch.interior), len(subdomain.patch.trace)
+        count = len(subdomain.factors)
+        if not subdomain.is_one_term:
+            working = max(working, inner * outer * (samples + modes + 4 * count))
+        kept += outer**2 * (8 + (0 if subdomain.is_one_term else 2 * count * (modes + 1)))
+    ranks = problem.layout.comm.allgather((working, kept, _memory() // 2 // local_ranks()))
+    needed = 8 * (max(r[0] for r in ranks) + sum(r[1] for r in ranks))
+    spare = min(r[2] for r in ranks)
+    return (needed, spare) if needed > spare else None
+
+
+def _memory() -> int:
+    """The machine's memory, or a container's limit on it."""
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(OSError, ValueError):
+        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return memory

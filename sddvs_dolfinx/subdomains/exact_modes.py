@@ -1,0 +1,35 @@
+"""Solves inside one subdomain, which are exact for all samples if its operator has one term."""
+
+import numpy as np
+
+from .affine_problem import AffineProblem, Subdomain
+from .local_solver import LocalSolver
+
+
+def interior_solver(subdomain: Subdomain) -> LocalSolver:
+    return LocalSolver(f"The problem inside subdomain {subdomain.tag}, with its edge held fixed,")
+
+
+def load_quotients(problem: AffineProblem) -> dict[int, np.ndarray]:
+    """For each one-term subdomain, the nodes of its load factors over its matrix factor."""
+    graph = problem.graph
+    return {
+        s: np.array([graph.quotient(int(load), int(factors[0])) for load in loads], np.int64)
+        for s, (factors, loads) in enumerate(
+            zip(problem.factors, problem.load_factors, strict=True)
+        )
+        if len(factors) == 1
+    }
+
+
+def exact_modes(subdomain: Subdomain, trace: np.ndarray) -> np.ndarray:
+    """For a one-term subdomain: the extension of each trace, then A_II⁻¹ of each load."""
+    inner, outer, matrix = subdomain.inner, subdomain.outer, subdomain.matrix.term(0)
+    modes = np.zeros((matrix.shape[0], trace.shape[1] + len(subdomain.loads)))
+    modes[outer, : trace.shape[1]] = trace
+    interior = matrix[inner, inner]
+    with interior_solver(subdomain) as solver:
+        solver.factorise(interior).noise(interior)
+        loads = np.hstack([-(matrix[inner, outer] @ trace), subdomain.loads[:, inner].T])
+        modes[inner] = solver.solve(loads)
+    return modes

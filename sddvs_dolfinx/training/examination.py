@@ -1,0 +1,75 @@
+"""Tries a candidate on new full solves, before they are learned from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..online.error_estimate import relative
+from ..parallel import together
+from ..report import Round
+from .calibration import Calibration, separation_errors, with_defect_gain, with_residual_gain
+from .candidate import Candidate
+from .context import Training
+from .error_forecast import Forecast, forecast_at
+from .interfaces import Snapshot
+
+#: Separation holds training back once it is expected to take this share of the aim, or is seen
+#: to make this share of an error that is too large.
+_SHARE_OF_AIM, _SHARE_OF_ERROR = 1 / 3, 1 / 2
+
+
+@dataclass(frozen=True)
+class Examination:
+    """Each sample's true error, and its estimate under the ``calibration`` that they gave."""
+
+    errors: np.ndarray
+    estimates: np.ndarray
+    calibration: Calibration
+
+
+def true_errors(
+    training: Training, candidate: Candidate, snapshots: Sequence[Snapshot]
+) -> np.ndarray:
+    """The relative errors; infinite where the model has no answer. Collective."""
+    model, layout = candidate.model, training.problem.layout
+    with training.ledger.stopwatch("estimates"):
+        with together(training.comm):
+            samples = np.array([s.sample for s in snapshots])
+            rows = model.evaluator.values(samples, model.coefficient_nodes)[0]
+        errors = [
+            relative(layout.norms(candidate.basis.expand(row) - s.values), s.norms)
+            for row, s in zip(rows, snapshots, strict=True)
+        ]
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def examine(
+    training: Training,
+    candidate: Candidate,
+    outlook: Forecast,
+    calibration: Calibration,
+    samples: np.ndarray,
+    random: int = 0,
+) -> Examination:
+    """Solve new samples, calibrate the estimate on them, and record the round. Collective.
+
+    The first ``random`` samples were not chosen for looking bad.
+    """
+    solves, snapshots = training.ledger.full_solves, training.solve(samples)
+    errors = true_errors(training, candidate, snapshots)
+    checked = forecast_at(candidate.model, samples, training.comm)
+    if len(training.problem.defects):
+        separation = separation_errors(training, snapshots)
+        calibration = with_defect_gain(calibration, training, snapshots, separation)
+        expected = outlook.mean(calibration.gains * [0, 1])
+        if expected > _SHARE_OF_AIM * training.aim or (
+            separation.sum() > _SHARE_OF_ERROR * errors.sum() and errors.mean() > training.aim
+        ):
+            calibration = replace(calibration, is_held_by_separation=True)
+    calibration = with_residual_gain(calibration, errors, checked.indicators)
+    estimate, error = outlook.mean(calibration.gains), float(errors[: random or None].mean())
+    training.ledger.add_round(
+        Round(solves, len(candidate.model.coefficient_nodes), estimate, error)
+    )
+    return Examination(errors, checked.estimates(calibration.gains), calibration)

@@ -1,0 +1,53 @@
+"""The three things in which kinds of problem differ. The rest of training exists once.
+
+Vectors are arrays over the dofs that a rank owns. Every method is collective, unless it says not.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..online.error_estimate import Sketch
+from ..subdomains.affine_problem import AffineProblem
+from ..subdomains.modes import Separation
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A full solution on this rank's dofs, and its length in each sub-space."""
+
+    sample: np.ndarray
+    values: np.ndarray
+    norms: np.ndarray
+
+
+class FullSolutions(Protocol):
+    """How a full solution is got: from the user's own forms, with no splitting."""
+
+    def solve_many(self, samples: np.ndarray, accuracy: float) -> Iterator[np.ndarray]:
+        """Each sample's solution, to a relative error of ``accuracy`` or better."""
+
+    def adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
+        """A⁻ᵀ times each column, to a few digits, with the matrix of the last solution."""
+
+
+class Reduction(Protocol):
+    """How the reduced system is made, and so how it is solved for a sample."""
+
+    def fit(self, snapshots: Sequence[Snapshot], cutoff: float) -> Separation:
+        """Modes that miss each dof by ``cutoff`` of the solution's size, and their equations."""
+
+
+class Estimator(Protocol):
+    """How the error is estimated with no full solve."""
+
+    def sketch(self, s: int, modes: np.ndarray, nodes: np.ndarray, solved: bool) -> Sketch:
+        """What the online estimate needs of subdomain ``s`` with these modes. Not collective."""
+
+    def splitting_errors(self, samples: np.ndarray, solutions: np.ndarray) -> np.ndarray:
+        """The relative error that numerical separation causes in each column of ``solutions``."""
+
+    def for_problem(self, problem: AffineProblem) -> "Estimator":
+        """The same estimate, for a finer separation of the same problem."""
