@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import secrets
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..paths import replacing
 
 FORMAT = "sddvs-dolfinx surrogate"
 VERSION = 1
@@ -25,24 +25,19 @@ _HEADER = "header.json"
 
 
 def write(path: Path, header: dict[str, Any], arrays: Iterable[tuple[str, np.ndarray]]) -> None:
-    """Write beside ``path``, then rename, so that a failure leaves any old file whole."""
+    """Write the file. A failure leaves any old one whole, and success keeps its permissions."""
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".sddvs-{secrets.token_hex(8)}.tmp")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("xb") as stream:
-                with zipfile.ZipFile(stream, "w") as archive:
-                    text = json.dumps({"format": FORMAT, "version": VERSION} | header, indent=1)
-                    archive.writestr(zipfile.ZipInfo(_HEADER), text)
-                    for name, array in arrays:
-                        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                            np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
-                stream.flush()
-                os.fsync(stream.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(target) as stream:
+            with zipfile.ZipFile(stream, "w") as archive:
+                text = json.dumps({"format": FORMAT, "version": VERSION} | header, indent=1)
+                archive.writestr(zipfile.ZipInfo(_HEADER), text)
+                for name, array in arrays:
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
+            stream.flush()
+            os.fsync(stream.fileno())
     except OSError as error:
         raise InputError(
             f"Cannot save to {path}: {error.strerror}. Any file there is as it was. Choose a file "

@@ -1,0 +1,90 @@
+"""The text of VTK's three kinds of file: a piece, the index of a step, and the collection.
+
+It is written here because DOLFINx's ``VTKFile`` pads a 2×2 tensor as if it were a
+vector, cuts the names of its pieces at a dot (``run.1.pvd`` and ``run.2.pvd`` share them),
+and does not notice when a piece could not be written.
+"""
+
+import re
+from base64 import b64encode
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+type Arrays = dict[str, np.ndarray]
+
+NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One rank's own cells, with the arrays on them under the names of VTK's XML elements."""
+
+    cell_count: int
+    point_count: int
+    sections: dict[str, Arrays]
+    colour: str
+
+
+def piece_file(piece: Piece) -> Iterator[str]:
+    """The lines of a ``.vtu`` file."""
+    return _file("UnstructuredGrid", _piece_xml(piece))
+
+
+def index_file(piece: Piece, sources: Iterable[str]) -> Iterator[str]:
+    """The lines of a ``.pvtu`` file that joins pieces which have the arrays of this one."""
+    return _file("PUnstructuredGrid", _index_xml(piece, sources))
+
+
+def collection_file(indices: Iterable[str]) -> Iterator[str]:
+    """The lines of a ``.pvd`` file, given the relative path of each step's index."""
+    # Without "./", ParaView takes a name such as "a:b" for an absolute path.
+    entries = (
+        f'<DataSet timestep="{step}" part="0" file={quoteattr(f"./{index}")}/>'
+        for step, index in enumerate(indices)
+    )
+    return _file("Collection", entries)
+
+
+def _file(kind: str, lines: Iterable[str]) -> Iterator[str]:
+    # VTK reorders the nodes of curved hexahedra in files older than version 2.1.
+    header = f'type="{kind}" version="2.2" byte_order="LittleEndian" header_type="UInt64"'
+    yield from ('<?xml version="1.0" encoding="UTF-8"?>', f"<VTKFile {header}>", f"<{kind}>")
+    yield from lines
+    yield from (f"</{kind}>", "</VTKFile>")
+
+
+def _declared(name: str, values: np.ndarray) -> str:
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
+    return f'type="{kind}" Name={quoteattr(name)} NumberOfComponents="{values.shape[1]}"'
+
+
+def _active(piece: Piece, section: str) -> str:
+    """ParaView colours by "Scalars", whatever their width, and warps by "Vectors"."""
+    arrays = piece.sections[section] if section.endswith("Data") else {}
+    vectors = [name for name, values in arrays.items() if values.shape[1] == 3]
+    scalars = f" Scalars={quoteattr(piece.colour)}" if piece.colour in arrays else ""
+    return scalars + (f" Vectors={quoteattr(vectors[0])}" if vectors else "")
+
+
+def _piece_xml(piece: Piece) -> Iterator[str]:
+    yield f'<Piece NumberOfPoints="{piece.point_count}" NumberOfCells="{piece.cell_count}">'
+    for section, arrays in piece.sections.items():
+        yield f"<{section}{_active(piece, section)}>"
+        for name, values in arrays.items():
+            data = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+            yield f'<DataArray {_declared(name, values)} format="binary">'
+            yield b64encode(len(data).to_bytes(8, "little") + data).decode()
+            yield "</DataArray>"
+        yield f"</{section}>"
+    yield "</Piece>"
+
+
+def _index_xml(piece: Piece, sources: Iterable[str]) -> Iterator[str]:
+    for section in ("PointData", "CellData", "Points"):
+        yield f"<P{section}{_active(piece, section)}>"
+        yield from (f"<PDataArray {_declared(*item)}/>" for item in piece.sections[section].items())
+        yield f"</P{section}>"
+    yield from (f'<Piece Source="{source}"/>' for source in sources)
