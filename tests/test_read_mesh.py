@@ -212,6 +212,43 @@ def test_every_way_of_saving(read, saved, options, parts):
     assert len(m.facets("rim")) == 12
 
 
+@pytest.mark.parametrize(("ghosts", "topology"), list(itertools.product((0, 1), (0, 1))))
+@pytest.mark.parametrize(("version", "binary"), list(itertools.product((2.2, 4.1), (0, 1))))
+@pytest.mark.parametrize("has_groups", [True, False])
+def test_one_file_of_a_split_mesh(tmp_path, has_groups, version, binary, ghosts, topology):
+    options = {"PartitionCreateGhostCells": ghosts, "PartitionCreateTopology": topology}
+    with session(MshFileVersion=version, Binary=binary, **options) as model:
+        two_squares(model)
+        if not has_groups:
+            model.removePhysicalGroups()
+            for name in ("left", "both", "rim"):
+                model.removePhysicalName(name)
+        model.mesh.partition(3)
+        gmsh.write(str(tmp_path / "whole_1.msh"))
+        gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+        gmsh.write(str(tmp_path / "part.msh"))
+    (tmp_path / "whole_2.msh").touch()
+    assert size(read_mesh(tmp_path / "whole_1.msh").dx()) == 2
+    for part in (1, 2, 3):
+        with pytest.raises(InputError, match=r"one part.*PartitionSplitMeshFiles = 0"):
+            read_mesh(tmp_path / f"part_{part}.msh")
+    for part in (1, 2, 3):
+        alone = (tmp_path / f"part_{part}.msh").rename(tmp_path / "alone.msh")
+        is_open = (version, ghosts, part) == (2.2, 0, 1)
+        expect, kind = (pytest.warns, SddvsWarning) if is_open else (pytest.raises, InputError)
+        with expect(kind, match="one part"):
+            read_mesh(alone)
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_partitions_whose_cells_are_in_no_group_are_not_missed(read, saved, version):
+    with session(MshFileVersion=version, PartitionCreateGhostCells=1) as model:
+        two_squares(model)
+        model.removePhysicalGroups([(2, 2), (1, 3)])
+        model.mesh.partition(8)
+        assert size(read(saved()).dx()) == 1
+
+
 @pytest.mark.parametrize("order", "<>")
 def test_binary_with_cells_in_blocks_and_either_byte_order(read, order):
     nodes = b"".join(struct.pack(order + "i3d", n, *x, 0) for n, x in NODES.items())

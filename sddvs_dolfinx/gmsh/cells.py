@@ -9,7 +9,8 @@ from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import CellType
 
 from ..errors import InputError
-from .msh_format import Block, Contents, Element, damaged
+from .msh_format import Block, Contents, Element
+from .section_numbers import damaged
 
 _WORDS = ("Point", "Curve", "Surface", "Volume")
 
@@ -35,10 +36,13 @@ class Outline:
     warnings: list[str]
 
 
-def arrange(contents: Contents) -> tuple[Outline, np.ndarray, np.ndarray, np.ndarray]:
+def arrange(
+    contents: Contents, warnings: list[str]
+) -> tuple[Outline, np.ndarray, np.ndarray, np.ndarray]:
     """Return the outline, the points, the cells in DOLFINx's node order, and their pieces.
 
     The last has a row per cell: the cell's own piece, and then that of each of its facets.
+    The outline's warnings start with those given.
     """
     if not any(block.element.dim for block in contents.blocks) or not contents.nodes:
         raise InputError(
@@ -46,7 +50,7 @@ def arrange(contents: Contents) -> tuple[Outline, np.ndarray, np.ndarray, np.nda
             "gmsh.model.mesh.generate, and put the surfaces or volumes in a physical group."
         )
     tdim = max(block.element.dim for block in contents.blocks)
-    names, notes = _groups(contents, tdim), []
+    names, notes = _groups(contents, tdim), list(warnings)
     if any(dim > tdim for dim, _ in contents.entities):
         notes.append(
             f"its model has a {_WORDS[tdim + 1].lower()} but its cells are only {tdim}D. If that "

@@ -7,7 +7,6 @@ per geometric entity, which merges the groups of a 2.2 file that another program
 import codecs
 import re
 import unicodedata
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from .section_numbers import Numbers, damaged
 
 
 class Element(NamedTuple):
@@ -51,33 +51,35 @@ class Block:
     groups: tuple[int, ...]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Contents:
     """What a file holds. The keys of the mappings are (dimension, number)."""
 
+    version: int = 0
     nodes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     entities: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
-
-
-def damaged(fault: str) -> InputError:
-    return InputError(f"the file is damaged: {fault}. Copy it anew, or save it again from Gmsh.")
+    #: The partition of each entity that lies in one, and the entities that hold ghost cells.
+    owners: dict[tuple[int, int], int] = field(default_factory=dict)
+    ghosts: set[int] = field(default_factory=set)
+    #: The partitions whose elements are here, and those that the file says have elements.
+    partitions_held: set[int] = field(default_factory=set)
+    partitions_named: set[int] = field(default_factory=set)
 
 
 def parse(data: bytes) -> Contents:
     """Read the sections that describe a mesh, and pass over the others."""
-    contents = Contents()
-    version, binary = 0, None
+    contents, binary = Contents(), None
     for name, body in _sections(_as_bytes(data)):
         if name == "MeshFormat":
-            version, binary = _format(body)
+            contents.version, binary = _format(body)
         elif name == "PhysicalNames":
             contents.names.update(_names(body))
         elif name == "ParametricNodes":
             raise InputError("its nodes are parametric. Save it with Mesh.SaveParametric = 0.")
-        elif reader := _READERS.get((version, name)):
-            numbers = _Numbers(name, body, binary)
+        elif reader := _READERS.get((contents.version, name)):
+            numbers = Numbers(name, body, binary)
             reader(numbers, contents)
             numbers.finish()
     return contents
@@ -151,67 +153,6 @@ def _names(body: bytes) -> Iterator[tuple[tuple[int, int], str]]:
         yield (int(match[1]), int(match[2])), unicodedata.normalize("NFC", name)
 
 
-class _Numbers:
-    """The numbers of one section in turn, whether they are stored as text or binary.
-
-    A kind is one of the format's three types: "int", "size" and "real".
-    """
-
-    def __init__(self, section: str, body: bytes, binary: tuple[str, int] | None) -> None:
-        self.section, self.binary, self.position = section, binary is not None, 0
-        order, width = binary or ("=", 8)
-        self.types = {"int": f"{order}i4", "size": f"{order}i{width}", "real": f"{order}f8"}
-        self.data = np.frombuffer(body, np.uint8) if binary else self._from_text(body)
-
-    def _from_text(self, body: bytes) -> np.ndarray:
-        try:
-            # NumPy before 2.3 only warns at a word that is not a number, and stops there.
-            with warnings.catch_warnings(action="error", category=DeprecationWarning):
-                return np.fromstring(body, sep=" ") if body.strip() else np.empty(0)
-        except (ValueError, DeprecationWarning):
-            word = re.search(rb"(?<!\S)(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?!\S))\S+", body)
-            shown = word[0][:40].decode("latin-1") if word else "?"
-            raise damaged(f"${self.section} holds {shown!r}, which is not a number") from None
-
-    def miscounted(self) -> InputError:
-        return damaged(f"${self.section} does not hold the entries that it announces")
-
-    def raw(self, count: int) -> np.ndarray:
-        if not 0 <= count <= len(self.data) - self.position:
-            raise self.miscounted()
-        self.position += count
-        return self.data[self.position - count : self.position]
-
-    def whole(self, values: np.ndarray) -> np.ndarray:
-        if not self.binary and not np.all((abs(values) < 2**53) & (values == np.floor(values))):
-            raise self.miscounted()
-        return values.astype(np.int64)
-
-    def take(self, kind: str, count: int) -> np.ndarray:
-        dtype = np.dtype(self.types[kind])
-        values = self.raw(count * dtype.itemsize).view(dtype) if self.binary else self.raw(count)
-        return values.astype(float) if kind == "real" else self.whole(values)
-
-    def counted(self) -> list[int]:
-        """A list of integers that starts with its length."""
-        return self.take("int", self.take("size", 1).item()).tolist()
-
-    def first_line(self) -> int:
-        """The count that opens a section of version 2, which is text in a binary file too."""
-        if not self.binary:
-            return self.take("size", 1).item()
-        line = re.match(rb" *(\d+)[ \r]*\n", self.data[:40].tobytes())
-        if not line:
-            raise self.miscounted()
-        self.position = line.end()
-        return int(line[1])
-
-    def finish(self) -> None:
-        rest = self.data[self.position :]
-        if rest.tobytes().strip() if self.binary else len(rest):
-            raise self.miscounted()
-
-
 def _element(code: int) -> Element:
     if code in _PRISMS_AND_PYRAMIDS:
         raise InputError(
@@ -230,7 +171,7 @@ def _element(code: int) -> Element:
     return ELEMENTS[code]
 
 
-def _nodes_2(numbers: _Numbers, contents: Contents) -> None:
+def _nodes_2(numbers: Numbers, contents: Contents) -> None:
     count = numbers.first_line()
     if numbers.binary:
         record = np.dtype([("number", numbers.types["int"]), ("x", numbers.types["real"], 3)])
@@ -241,7 +182,7 @@ def _nodes_2(numbers: _Numbers, contents: Contents) -> None:
         contents.nodes.append((numbers.whole(rows[:, 0]), rows[:, 1:]))
 
 
-def _elements_2(numbers: _Numbers, contents: Contents) -> None:
+def _elements_2(numbers: Numbers, contents: Contents) -> None:
     """Text has records (number, type, tag count, tags, nodes), with the group as first tag.
 
     Binary has (type, count, tag count) and then so many (number, tags, nodes).
@@ -265,6 +206,10 @@ def _elements_2(numbers: _Numbers, contents: Contents) -> None:
         raise numbers.miscounted()
     for (element, tags), parts in runs.items():
         rows = np.concatenate(parts)
+        if tags > 3:  # group, entity, a count, the partition, and minus those where it is a ghost
+            partitions = rows[rows[:, 2] == tags - 3, 3:tags]
+            contents.partitions_held.update(np.unique(partitions[partitions > 0]).tolist())
+            contents.partitions_named.update(np.unique(-partitions[partitions < 0]).tolist())
         groups = abs(rows[:, 0]) if tags else np.zeros(len(rows), int)
         for group in np.unique(groups).tolist():
             nodes = rows[groups == group, tags:]
@@ -283,16 +228,18 @@ def _alike(values: np.ndarray, width: int, heading: slice) -> np.ndarray:
         ahead *= 4
 
 
-def _entities_4(numbers: _Numbers, contents: Contents) -> None:
+def _entities_4(numbers: Numbers, contents: Contents) -> None:
     partitioned = numbers.section == "PartitionedEntities"
     if partitioned:
-        numbers.take("int", 2 * numbers.take("size", 2)[1].item())
+        ghosts = numbers.take("int", 2 * numbers.take("size", 2)[1].item())
+        contents.ghosts.update(ghosts[::2].tolist())
     for dim, count in enumerate(numbers.take("size", 4).tolist()):
         for _ in range(count):
             entity, parent_dim = numbers.take("int", 1).item(), dim
             if partitioned:
                 parent_dim = numbers.take("int", 2)[0].item()
-                numbers.counted()
+                if len(partitions := numbers.counted()) == 1 and parent_dim == dim:
+                    contents.owners[dim, entity] = partitions[0]
             numbers.take("real", 6 if dim else 3)
             # A sign gives the orientation. A cut between partitions repeats its parent's groups.
             groups = tuple({abs(group) for group in numbers.counted()})
@@ -301,7 +248,7 @@ def _entities_4(numbers: _Numbers, contents: Contents) -> None:
                 numbers.counted()
 
 
-def _block_headings(numbers: _Numbers) -> Iterator[list[int]]:
+def _block_headings(numbers: Numbers) -> Iterator[list[int]]:
     blocks, left, _, _ = numbers.take("size", 4).tolist()
     for _ in range(blocks):
         heading = [*numbers.take("int", 3).tolist(), numbers.take("size", 1).item()]
@@ -313,7 +260,7 @@ def _block_headings(numbers: _Numbers) -> Iterator[list[int]]:
         raise numbers.miscounted()
 
 
-def _nodes_4(numbers: _Numbers, contents: Contents) -> None:
+def _nodes_4(numbers: Numbers, contents: Contents) -> None:
     for dim, _, parametric, count in _block_headings(numbers):
         labels, width = numbers.take("size", count), 3 + (dim if parametric else 0)
         contents.nodes.append(
@@ -321,15 +268,26 @@ def _nodes_4(numbers: _Numbers, contents: Contents) -> None:
         )
 
 
-def _elements_4(numbers: _Numbers, contents: Contents) -> None:
+def _elements_4(numbers: Numbers, contents: Contents) -> None:
+    has_ungrouped = False
     for dim, entity, code, count in _block_headings(numbers):
         element = _element(code)
         rows = numbers.take("size", count * (1 + element.nodes)).reshape(-1, 1 + element.nodes)
-        if dim != element.dim or (contents.entities and (dim, entity) not in contents.entities):
+        is_known = not contents.entities or (dim, entity) in contents.entities
+        if not is_known and entity in contents.ghosts:
+            continue  # copies of cells that another partition owns
+        if dim != element.dim or not is_known:
             raise damaged(f"$Entities has no entity {entity} of dimension {element.dim}")
         if count:
             groups = contents.entities.get((dim, entity), ())
             contents.blocks.append(Block(element, rows[:, 1:], groups))
+            if (dim, entity) in contents.owners:
+                contents.partitions_held.add(contents.owners[dim, entity])
+                has_ungrouped |= not groups
+    # Gmsh saves either every element or only those in a group.
+    contents.partitions_named.update(
+        owner for key, owner in contents.owners.items() if has_ungrouped or contents.entities[key]
+    )
 
 
 _READERS = {

@@ -1,7 +1,6 @@
 """Read a Gmsh mesh with its physical groups."""
 
 import os
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -12,9 +11,11 @@ from dolfinx.mesh import GhostMode, create_cell_partitioner, create_mesh
 
 from ..errors import InputError, warn
 from ..parallel import Comm, Route, together
+from ..paths import user_path
 from .cells import Outline, arrange
 from .groups import Groups, TaggedMesh
 from .msh_format import parse
+from .partitions import check_whole
 
 __all__ = ["TaggedMesh", "read_mesh"]
 
@@ -73,13 +74,12 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Tagg
 
 
 def _load(path: str | os.PathLike[str]) -> tuple[Outline, np.ndarray, np.ndarray, np.ndarray]:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"read_mesh takes the path of a .msh file, not {path!r}.")
-    file = Path(os.path.expanduser(path))
+    file = user_path(path)
     try:
         if not file.is_file():
             raise InputError(f"there is no file at {file.absolute()}. Check the path.")
-        return arrange(parse(file.read_bytes()))
+        contents = parse(file.read_bytes())
+        return arrange(contents, check_whole(contents, file))
     except OSError as error:
         raise InputError(f"Cannot open {str(path)!r}: {error.strerror}.") from None
     except InputError as error:

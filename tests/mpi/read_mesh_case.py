@@ -91,6 +91,8 @@ def main():
     check(1 * m.dx("source") + 1 * m.ds("boundary"), 4.04)
 
     raises(InputError, lambda: read(strip(30)[:500]))
+    second_part = strip(30).replace("\n3 2 2 1 1 ", "\n3 2 4 1 1 1 2 ")
+    raises(InputError, lambda: read(second_part))
     raises(InputError, lambda: read_mesh(MESHES / "missing.msh"))
     raises(SddvsWarning, lambda: read(strip(30, mixed=True)))
     warnings.simplefilter("ignore", SddvsWarning)
