@@ -1,23 +1,46 @@
 """How the kernels are compiled and cached."""
 
+import pickle
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 from .lanes import WIDTH
 
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
+#: What a folder that is full or closed to us raises, and a file in it that was cut off.
+_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
+
+
+class _OptionalCache(FunctionCache):
+    """Numba's cache, whose failure costs a compilation and does not end the call."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except _CACHE_FAULTS:
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except _CACHE_FAULTS:
+            # The index is written first, and may now name a file that holds older code.
+            with suppress(OSError):
+                self.flush()
+
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, release the GIL, and cache on disk if any folder is writable."""
+    """Compile on first use, release the GIL, and cache on disk where that is possible."""
     # Numba's cache watches only a kernel's own file, and not those of the kernels that it calls.
     function.__qualname__ += f"_{WIDTH}_{_SOURCES:08x}"
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError, OSError):  # no folder is writable
+        compiled._cache = _OptionalCache(function)  # as cache=True does with Numba's own class
+    return compiled

@@ -1,16 +1,22 @@
 """How many threads a process may use without crowding other MPI ranks."""
 
 import os
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numba
 
 #: What MPICH, Open MPI and Slurm call the number of ranks on this node.
 _LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
+
+#: For each thread that is inside ``_held``, the user's own thread counts by library.
+_holders: dict[int, dict[str, int]] = {}
+_lock = threading.RLock()
 
 
 def _setting(name: str) -> int:
@@ -23,10 +29,22 @@ def local_ranks() -> int:
     return max(1, *map(_setting, _LOCAL_RANKS))
 
 
+def _numba_threads() -> int:
+    """Numba's thread count, read without starting its pool.
+
+    Starting it would reset OpenMP's count and fix the start method of ``multiprocessing``.
+    """
+    try:
+        numba.threading_layer()
+    except ValueError:  # not started, so ``numba.set_num_threads`` was never called
+        return numba.config.NUMBA_NUM_THREADS
+    return numba.get_num_threads()
+
+
 def available() -> int:
     """Numba's thread count, held to ``OMP_NUM_THREADS`` and to this rank's share of the node."""
     share = max(1, (os.cpu_count() or 1) // local_ranks())
-    return min(numba.get_num_threads(), share, _setting("OMP_NUM_THREADS") or share)
+    return min(_numba_threads(), share, _setting("OMP_NUM_THREADS") or share)
 
 
 def in_parts(task: Callable[[slice], None], count: int, most: int) -> None:
@@ -40,28 +58,54 @@ def in_parts(task: Callable[[slice], None], count: int, most: int) -> None:
         list(pool.map(task, parts))
 
 
-@cache
-def _blas() -> tuple[Any, int]:
-    """A handle on the BLAS libraries that are loaded, and the threads that they started with."""
+@lru_cache(maxsize=1)
+def _pools(module_count: int) -> list[Any]:
+    """Handles on the BLAS and OpenMP libraries. The search is slow, so it follows imports only.
+
+    OpenMP comes last, since setting a BLAS that is built on it may set it too.
+    """
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:  # a saved surrogate needs only NumPy, SciPy and Numba
-        return None, 1
-    pools = ThreadpoolController().select(user_api="blas")
-    return pools, max((pool["num_threads"] for pool in pools.info()), default=1)
+        return []
+    pools = [pool for pool in ThreadpoolController().lib_controllers if pool.get_num_threads()]
+    return sorted(pools, key=lambda pool: pool.user_api == "openmp")
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread.
+@contextmanager
+def _held(most: int) -> Iterator[None]:
+    """Give each library ``most`` threads, or the user's count if that is less, and then undo it."""
+    thread, pools = threading.get_ident(), _pools(len(sys.modules))
+    with _lock:
+        before = {pool.filepath: pool.get_num_threads() for pool in pools}
+        if is_outermost := thread not in _holders:
+            # OpenMP counts by thread. BLAS counts by process, and another thread may hold it.
+            shared = {pool.filepath for pool in pools if pool.user_api == "blas"}
+            for counts in _holders.values():
+                before |= {library: counts[library] for library in shared & counts.keys()}
+            _holders[thread] = before
+        users = before | _holders[thread]
+    try:
+        for pool in pools:
+            pool.set_num_threads(min(most, users[pool.filepath]))
+        yield
+    finally:
+        with _lock:
+            if is_outermost:
+                del _holders[thread]
+            for pool in pools:
+                pool.set_num_threads(before[pool.filepath])
+
+
+def serial_blas() -> AbstractContextManager[None]:
+    """Hold BLAS and OpenMP to one thread.
 
     On many small products the idle threads of NumPy's and SciPy's two pools only hold each
     other up, and under MPI they would take other ranks' cores.
     """
-    pools, _ = _blas()
-    return pools.limit(limits=1) if pools else nullcontext()
+    return _held(1)
 
 
-def threaded_blas() -> AbstractContextManager[Any]:
-    """Give BLAS this rank's share of the cores, for a large factorisation."""
-    pools, usual = _blas()
-    return pools.limit(limits=min(usual, available())) if pools else nullcontext()
+def threaded_blas() -> AbstractContextManager[None]:
+    """Give BLAS and OpenMP this rank's share of the cores, for a large factorisation."""
+    return _held(available())
