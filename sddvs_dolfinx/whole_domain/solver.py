@@ -17,12 +17,11 @@ from ..mumps import (
 )
 from ..online.threads import threaded_blas
 from .block_cg import solve_together
+from .options import PREFIX, in_database, warn_of_unused
 from .system import FullSystem
 
 #: What an iterative solver is driven to outside training.
 FULL_ACCURACY = 1e-12
-
-_PREFIX = "sddvs_full_"
 
 #: A matrix scaled to entries of size one is singular if it shrinks a vector by this factor.
 _SINGULAR = 3e-15
@@ -40,7 +39,7 @@ class FullSolver:
     """
 
     def __init__(self, system: FullSystem, options: Mapping[str, Any]) -> None:
-        self._system, self._options = system, dict(options)
+        self._system, self._given, self._options = system, options, dict(options)
         self._ksp: Any = None
         self._is_checked, self._may_iterate = False, not options
 
@@ -62,6 +61,7 @@ class FullSolver:
                 self._check_residual(load, solution)
             else:
                 solution = self._refined(load, solution, accuracy)
+            warn_of_unused(self._given, system)
         solution[system.fixed] = load[system.fixed]
         return solution
 
@@ -138,24 +138,19 @@ class FullSolver:
 
     @contextmanager
     def _configured(self) -> Iterator[None]:
-        """Put the user's options in PETSc's database, which some solvers read late."""
-        database = PETSc.Options(_PREFIX)
+        """Run PETSc with the user's options, and word its errors."""
         try:
-            for key, value in self._options.items():
-                database[key] = value
-            yield
+            with in_database(self._options):
+                yield
         except PETSc.Error as error:
             raise InputError(
                 f"PETSc failed at {self._system.described()}. Check that the problem is not "
                 f"singular, and petsc_options = {dict(self._options)}.\n{error}"
             ) from error
-        finally:
-            for key in self._options:
-                del database[key]
 
     def _create_ksp(self) -> Any:
         ksp = PETSc.KSP().create(self._system.comm)
-        ksp.setOptionsPrefix(_PREFIX)
+        ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._system.matrix)
         pc = ksp.getPC()
         if self._options.get("pc_type", "lu") in ("lu", "cholesky"):
@@ -205,7 +200,7 @@ class FullSolver:
             if not margin:
                 raise self._system.singular()
             self._options["mat_mumps_icntl_14"] = margin
-            PETSc.Options(_PREFIX)["mat_mumps_icntl_14"] = margin
+            PETSc.Options(PREFIX)["mat_mumps_icntl_14"] = margin
 
     def _inverse(self, load: np.ndarray, transposed: bool = False, rtol: float = 0) -> np.ndarray:
         """With ``rtol``, that alone stops an iteration, whatever the user's tolerances."""

@@ -24,7 +24,7 @@ class FullSystem:
     def __init__(
         self, V: fem.FunctionSpace, a: fem.Form, L: Any, boundary: Boundary, binding: Binding
     ) -> None:
-        self._a, self._L, self._boundary, self._binding = a, L, boundary, binding
+        self._a, self._L, self._boundary, self.binding = a, L, boundary, binding
         self.comm, self.dim, self.fixed = V.mesh.comm, V.mesh.topology.dim, boundary.dofs
         self._load = fem.Function(V).x
         PETSc.garbage_cleanup(self.comm)  # in parallel, PETSc frees dropped objects only here
@@ -47,7 +47,7 @@ class FullSystem:
         self._sample, matrix, x, y = sample, self.matrix, self._x, self._y
         matrix.zeroEntries()
         self._load.array[:] = x.array[:] = 0
-        with together(self.comm), self._binding.varying() as assign:
+        with together(self.comm), self.binding.varying() as assign:
             assign(sample)
             packed = {
                 "constants": fem.pack_constants(self._a),
@@ -102,7 +102,7 @@ class FullSystem:
         return bool(self.comm.allreduce(bool(flag), MPI.LOR))
 
     def described(self) -> str:
-        return self._binding.inputs.describe(self._sample)
+        return self.binding.inputs.describe(self._sample)
 
     def singular(self) -> InputError:
         return InputError(

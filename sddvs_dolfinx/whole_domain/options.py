@@ -1,0 +1,50 @@
+"""The user's ``petsc_options``: lent to PETSc's database, and checked for keys that it ignored."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakSet
+
+from petsc4py import PETSc
+
+from ..errors import warn
+from ..parallel import together
+from .system import FullSystem
+
+PREFIX = "sddvs_full_"
+
+#: The bindings of the problems whose options were checked. One problem makes many solvers.
+_checked: WeakSet[Any] = WeakSet()
+
+
+@contextmanager
+def in_database(options: Mapping[str, Any]) -> Iterator[None]:
+    """Keep the options in PETSc's database for a whole solve, since some are read late."""
+    database = PETSc.Options(PREFIX)
+    try:
+        for key, value in options.items():
+            database[key] = value
+        yield
+    finally:
+        for key in options:
+            del database[key]
+
+
+def warn_of_unused(options: Mapping[str, Any], system: FullSystem) -> None:
+    """Name, once for each problem, the keys that no rank has read. Collective.
+
+    Call it inside ``in_database``, after a solve: nested solvers read theirs when first applied.
+    """
+    if system.binding in _checked:
+        return
+    is_used = PETSc.Options().used  # unlike the other methods, it takes the full name and no dash
+    shares = system.comm.allgather({k: is_used(PREFIX + k.removeprefix("-")) for k in options})
+    keys = sorted(set().union(*shares))
+    unused = [key for key in keys if not any(share.get(key) for share in shares)]
+    with together(system.comm):
+        if unused:
+            warn(
+                f"PETSc did not use {', '.join(map(repr, unused))} of petsc_options. Check the "
+                "spelling, and that each belongs to the solver that was chosen."
+            )
+    _checked.add(system.binding)
