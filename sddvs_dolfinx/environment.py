@@ -1,11 +1,15 @@
 """The check that the installed DOLFINx is one that the library can use."""
 
 import re
+from functools import cache
 from importlib import import_module
 
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, warn
+
+#: The one release that the tests have run on.
+_TRIED = [0, 11]
 
 _REMEDY = "Create the environment in environment.yml (fenics-dolfinx=0.11.*, petsc=*=real_*)."
 
@@ -18,8 +22,19 @@ def require_dolfinx() -> None:
         import_module("petsc4py.PETSc")
     except ImportError as error:
         raise ImportError(f"This needs DOLFINx with petsc4py: {error}. {_REMEDY}") from error
-    if [int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2]] < [0, 11]:
+    release = [int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2]]
+    if release < _TRIED:
         raise InputError(f"DOLFINx {dolfinx.__version__} is too old: 0.11 is needed. {_REMEDY}")
     scalar = np.dtype(dolfinx.default_scalar_type)
     if scalar != np.float64:
         raise InputError(f"This DOLFINx is built for {scalar}: float64 is needed. {_REMEDY}")
+    if release > _TRIED:
+        _warn_once_of(dolfinx.__version__)
+
+
+@cache
+def _warn_once_of(version: str) -> None:
+    warn(
+        f"This library was tried with DOLFINx 0.11, and not with {version}. Compare a solution "
+        "with LinearProblem's, or use the environment in environment.yml."
+    )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from dolfinx import cpp, fem
 
 
@@ -15,10 +16,15 @@ class _MarkedConstant(cpp.fem.Constant_float64):
     mark: Any
 
 
+def _unwrapped(handle: Any) -> Any:
+    """The C++ object. A condition's parts are C++ objects in 0.11, and Python ones in 0.12."""
+    return getattr(handle, "_cpp_object", handle)
+
+
 def mark_constant(constant: fem.Constant, mark: Any) -> None:
     """Attach ``mark`` to a Constant so that a boundary condition made from it keeps it.
 
-    ``fem.dirichletbc`` holds on to the C++ object only, and the Python one may be gone.
+    In 0.11 ``fem.dirichletbc`` holds on to the C++ object only, and the Python one may be gone.
     """
     marked = _MarkedConstant(constant.value.copy())
     marked.mark = mark
@@ -27,17 +33,22 @@ def mark_constant(constant: fem.Constant, mark: Any) -> None:
 
 def mark_of(bc: fem.DirichletBC) -> Any:
     """The mark on the Constant that gives a condition its value, or None."""
-    return getattr(bc.g, "mark", None)
+    return getattr(_unwrapped(bc.g), "mark", None)
+
+
+def storage_of(bc: fem.DirichletBC) -> np.ndarray:
+    """The very array from which a condition on a Constant reads its value."""
+    return _unwrapped(bc.g).value
 
 
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether a condition is on ``V`` or on one of its sub-spaces."""
-    return bool(V._cpp_object.contains(bc.function_space))
+    return bool(V._cpp_object.contains(_unwrapped(bc.function_space)))
 
 
 def same_mesh(tags: Any, mesh: Any) -> bool:
     """Whether mesh tags were made on ``mesh``."""
-    return tags.topology is mesh.topology._cpp_object
+    return _unwrapped(tags.topology) is _unwrapped(mesh.topology)
 
 
 @contextmanager
