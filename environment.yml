@@ -8,14 +8,15 @@ dependencies:
   - fenics-dolfinx=0.11.*  # brings UFL, Basix, mpi4py, petsc4py and a C compiler
   - petsc=*=real_*
   - mpich
-  - python-gmsh>=4.13
   - matplotlib-base>=3.8
   - numba>=0.61
   - numpy>=2
   - scipy>=1.15
   - threadpoolctl>=3
   - tqdm>=4.66
+  - python-gmsh>=4.13  # for the scripts in meshes/ and the tests
   - pytest
+  - vtk>=9.3  # the tests read the ParaView files back with it
   - pip
   - pip:
       # Every dependency is listed above, so pip installs this checkout and nothing else.
