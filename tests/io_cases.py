@@ -1,6 +1,5 @@
 """Meshes, spaces and a reader of .pvd files, for the tests of ParaView output and numbering."""
 
-import base64
 import itertools
 from dataclasses import dataclass
 from xml.etree import ElementTree
@@ -12,6 +11,10 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, graph, mesh
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import reference, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonDataModel import vtkUnstructuredGrid
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 
 def bend(x):
@@ -124,43 +127,45 @@ class Grid:
     point: dict
     cell: dict
     colour: list
+    vtk: vtkUnstructuredGrid
 
     @property
     def centres(self):
         return self.x[self.cells].mean(axis=1)
 
+    def weights(self, at):
+        """``(cells, nodes)``: how VTK interpolates in each cell, at one reference point."""
+        rows = np.zeros(self.cells.shape)
+        for i, row in enumerate(rows):
+            self.vtk.GetCell(i).EvaluateLocation(reference(0), at, np.empty(3), row)
+        return rows
+
 
 def read_pvd(path):
-    """One Grid for each time step, its pieces joined."""
+    """One Grid for each time step, as VTK reads it. Only ParaView has a reader of the list."""
     steps = list(ElementTree.parse(path).iter("DataSet"))
     assert [float(step.get("timestep")) for step in steps] == list(range(len(steps)))
     return [_read_step(path.parent / step.get("file")) for step in steps]
 
 
 def _read_step(path):
-    index = ElementTree.parse(path)
-    pieces = [ElementTree.parse(path.parent / p.get("Source")) for p in index.iter("Piece")]
+    complaints = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(complaints)
+    reader = vtkXMLPUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    assert not complaints.GetOutput()
+    grid = reader.GetOutput()
 
-    def arrays(piece, section):
-        found = {}
-        for array in piece.find(f".//{section}"):
-            raw = base64.b64decode(array.text)
-            assert int.from_bytes(raw[:8], "little") == len(raw) - 8
-            values = np.frombuffer(raw[8:], array.get("type").lower())
-            found[array.get("Name")] = values.reshape(-1, int(array.get("NumberOfComponents")))
-        return found
+    def arrays(data):
+        found = map(data.GetArray, range(data.GetNumberOfArrays()))
+        return {a.GetName(): vtk_to_numpy(a).reshape(a.GetNumberOfTuples(), -1) for a in found}
 
-    def joined(section):
-        shares = [arrays(piece, section) for piece in pieces]
-        names = [array.get("Name") for array in index.find(f".//P{section}")]
-        assert all(list(share) == names for share in shares)
-        return {name: np.vstack([share[name] for share in shares]) for name in names}
-
-    cells, start = [], 0
-    for piece in pieces:
-        topology = arrays(piece, "Cells")
-        cells.append(start + topology["connectivity"].reshape(len(topology["types"]), -1))
-        start += int(piece.find(".//Piece").get("NumberOfPoints"))
-    colour = [node.get("Scalars") for node in index.iter() if node.get("Scalars")]
-    x = joined("Points")["Points"]
-    return Grid(x, np.vstack(cells), joined("PointData"), joined("CellData"), colour)
+    (width,) = set(np.diff(vtk_to_numpy(grid.GetCells().GetOffsetsArray())))
+    assert {grid.GetCell(i).GetNumberOfPoints() for i in range(grid.GetNumberOfCells())} == {width}
+    cells = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).reshape(-1, width)
+    sections = grid.GetPointData(), grid.GetCellData()
+    colour = [data.GetScalars().GetName() for data in sections if data.GetScalars()]
+    return Grid(
+        vtk_to_numpy(grid.GetPoints().GetData()), cells, *map(arrays, sections), colour, grid
+    )

@@ -23,7 +23,17 @@ def inversion(names, printed):
 
 
 def three_layers(names, printed):
-    assert "2.40e-13" in printed and "VS, 12 terms" in printed
+    # The first number of a row is our error. The second is the paper's, which the demo only quotes.
+    rows = re.findall(r"^((?:SDD-)?VS, .*?) +(\d\.\d\de[-+]\d+) ", printed, re.MULTILINE)
+    ours = {label: float(error) for label, error in rows}
+    assert list(ours) == ["SDD-VS, M = 10", "VS, 3 terms", "VS, 6 terms", "VS, 12 terms"]
+    measured = [found.interface_mean for (found, *_), *_ in names["rows"].values()]
+    np.testing.assert_allclose(list(ours.values()), measured, rtol=0.01)
+    np.testing.assert_allclose(
+        [ours["VS, 3 terms"], ours["VS, 6 terms"]], [4.13e-6, 1.59e-9], rtol=0.1
+    )
+    assert 0 < ours["SDD-VS, M = 10"] < 1e-11 and 0 < ours["VS, 12 terms"] < 1e-11  # round-off
+    assert 0 < float(re.search(r"mean error +(\S+)", printed)[1]) <= 1e-8
     assert names["split"][10][0].interface_mean < 1e-11
 
 

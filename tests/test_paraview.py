@@ -1,4 +1,4 @@
-"""The files for ParaView, read back and compared with closed forms."""
+"""The files for ParaView, read back by VTK and compared with closed forms."""
 
 from mpi4py import MPI
 
@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from io_cases import bend, box, noise, parts, read_pvd, space
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 
 from sddvs_dolfinx import InputError, write_paraview, write_paraview_series
 
@@ -40,6 +42,26 @@ def test_lagrange_fields_share_one_grid(tmp_path, cell):
         assert np.allclose(grid.point[f"P{k}"][:, 0], grid.x.sum(1) ** k)
     assert np.allclose(grid.cell["DG0"][:, 0], grid.centres[:, 0])
     assert [u.name for u in fields.values()] == ["f"] * 4
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize("cell", CELLS)
+def test_vtk_sees_the_cells_and_the_field_between_the_nodes(tmp_path, cell, degree):
+    def formula(x):
+        return (x[0] + 2 * x[1] + 4 * x[2]) ** degree
+
+    domain = box(cell, seed=1)
+    grid = written(tmp_path, {"u": function(domain, ("P", degree), formula)})
+    assert grid.vtk.GetCell(0).GetCellDimension() == domain.topology.dim
+    weights = grid.weights([0.1, 0.2, 0.4])
+    x = np.einsum("cn,cnd->dc", weights, grid.x[grid.cells])
+    assert np.allclose((weights * grid.point["u"][grid.cells, 0]).sum(axis=1), formula(x))
+    sizes = vtkCellSizeFilter()
+    sizes.SetInputData(grid.vtk)
+    sizes.Update()
+    measure = ["Length", "Area", "Volume"][domain.topology.dim - 1]
+    found = vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray(measure))
+    assert np.allclose(abs(found), 1 / len(grid.cells))
 
 
 def test_vectors_and_tensors_are_padded_in_place(tmp_path):

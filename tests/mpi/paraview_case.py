@@ -43,6 +43,13 @@ def check(folder, alone):
     assert np.allclose(grid.cell["w_1"][:, 0], grid.centres[:, 1])
     assert (ghosts == 99).all()
 
+    comm.Barrier()
+    if comm.rank == 0:
+        for file in (folder / "new").rglob("*.*"):
+            file.chmod(0o640)
+    write_paraview_series(folder / "new" / "u.pvd", [fields] * 3)
+    assert {file.stat().st_mode & 0o777 for file in (folder / "new").rglob("*.*")} == {0o640}
+
     with pytest.raises(InputError, match="Cannot write"):
         write_paraview(folder / "new" / "u.pvd" / "u.pvd", fields)
     if comm.size > 1:
