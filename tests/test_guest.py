@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dolfinx
@@ -68,6 +69,20 @@ def test_blas_is_restored_when_two_threads_overlap():
         may_leave.set()
         other.join()
         assert pools.info() == before
+
+
+def test_another_thread_can_still_limit_blas():
+    """threadpoolctl lets one thread at a time set OpenBLAS, and ignores the others."""
+    pools = ThreadpoolController().select(user_api="blas")
+
+    def limited(count):
+        with pools.limit(limits=count):
+            return max(pool["num_threads"] for pool in pools.info())
+
+    with threads.serial_blas():
+        pass
+    with ThreadPoolExecutor(1) as other:
+        assert list(other.map(limited, (1, 2))) == [1, 2]
 
 
 @pytest.fixture

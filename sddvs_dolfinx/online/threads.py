@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -14,9 +14,10 @@ import numba
 #: What MPICH, Open MPI and Slurm call the number of ranks on this node.
 _LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
 
-#: For each thread that is inside ``_held``, the user's own thread counts by library.
-_holders: dict[int, dict[str, int]] = {}
-_lock = threading.RLock()
+#: BLAS has one count for the process, so one thread at a time may change it. OpenMP has one each.
+_turn_at_blas = threading.RLock()
+#: For each thread, the user's own count of every library that it holds, by the library's file.
+_users = threading.local()
 
 
 def _setting(name: str) -> int:
@@ -59,42 +60,35 @@ def in_parts(task: Callable[[slice], None], count: int, most: int) -> None:
 
 
 @lru_cache(maxsize=1)
-def _pools(module_count: int) -> list[Any]:
-    """Handles on the BLAS and OpenMP libraries. The search is slow, so it follows imports only.
-
-    OpenMP comes last, since setting a BLAS that is built on it may set it too.
-    """
+def _libraries(module_count: int) -> dict[str, Any]:
+    """A handle on each BLAS and OpenMP library. The search is slow, so only an import renews it."""
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:  # a saved surrogate needs only NumPy, SciPy and Numba
-        return []
-    pools = [pool for pool in ThreadpoolController().lib_controllers if pool.get_num_threads()]
-    return sorted(pools, key=lambda pool: pool.user_api == "openmp")
+        return {}
+    found = ThreadpoolController()
+    files = [info["filepath"] for info in found.info() if info["num_threads"]]
+    return {file: found.select(filepath=file) for file in files}
 
 
 @contextmanager
 def _held(most: int) -> Iterator[None]:
     """Give each library ``most`` threads, or the user's count if that is less, and then undo it."""
-    thread, pools = threading.get_ident(), _pools(len(sys.modules))
-    with _lock:
-        before = {pool.filepath: pool.get_num_threads() for pool in pools}
-        if is_outermost := thread not in _holders:
-            # OpenMP counts by thread. BLAS counts by process, and another thread may hold it.
-            shared = {pool.filepath for pool in pools if pool.user_api == "blas"}
-            for counts in _holders.values():
-                before |= {library: counts[library] for library in shared & counts.keys()}
-            _holders[thread] = before
-        users = before | _holders[thread]
-    try:
-        for pool in pools:
-            pool.set_num_threads(min(most, users[pool.filepath]))
+    counts, held = vars(_users), {}
+    with ExitStack() as undo:
+        if has_turn := _turn_at_blas.acquire(blocking=False):
+            undo.callback(_turn_at_blas.release)
+        # All are read before any is set, since a BLAS that is built on OpenMP shares its count.
+        for file, library in _libraries(len(sys.modules)).items():
+            (info,) = library.info()
+            if has_turn or info["user_api"] == "openmp":
+                held[file] = library
+                if file not in counts:
+                    counts[file] = info["num_threads"]
+                    undo.callback(counts.pop, file)
+        for file, library in held.items():
+            undo.enter_context(library.limit(limits=min(most, counts[file])))
         yield
-    finally:
-        with _lock:
-            if is_outermost:
-                del _holders[thread]
-            for pool in pools:
-                pool.set_num_threads(before[pool.filepath])
 
 
 def serial_blas() -> AbstractContextManager[None]:
