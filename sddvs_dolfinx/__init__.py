@@ -18,10 +18,12 @@ if TYPE_CHECKING:
         plot_sobol,
     )
     from .forms.boundary import dirichletbc
+    from .forms.piecewise import piecewise
     from .gmsh.reader import read_mesh
     from .inputs.covariance import Matern
     from .inputs.fields import RandomField
     from .inputs.variables import RandomVariable
+    from .outputs.requests import At, Maximum
     from .paraview.writer import write_paraview, write_paraview_series
     from .problem import RandomProblem
     from .report import Terms
@@ -30,9 +32,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "At",
     "ConvergenceError",
     "InputError",
     "Matern",
+    "Maximum",
     "RandomField",
     "RandomProblem",
     "RandomVariable",
@@ -42,6 +46,7 @@ __all__ = [
     "Terms",
     "dirichletbc",
     "load",
+    "piecewise",
     "plot_band",
     "plot_convergence",
     "plot_density",
@@ -60,6 +65,9 @@ _STANDALONE = {
     "load": "surrogate",
 } | {name: "analysis.plots" for name in __all__ if name.startswith("plot_")}
 _WITH_DOLFINX = {
+    "At": "outputs.requests",
+    "Maximum": "outputs.requests",
+    "piecewise": "forms.piecewise",
     "RandomField": "inputs.fields",
     "RandomProblem": "problem",
     "RandomVariable": "inputs.variables",

@@ -12,7 +12,9 @@ from .forms.boundary import Boundary, RandomDirichletBC, checked_conditions
 from .forms.integrals import checked, compiled, deep_recursion, integrals_of, space_of
 from .forms.terms import Role, Separator
 from .inputs.binding import Binding
-from .outputs.linear import Outputs, output_forms
+from .outputs.collection import Outputs
+from .outputs.declaration import declared
+from .outputs.stand_in import StandIn
 from .subdomains.affine_problem import AffineProblem
 from .subdomains.assembly import assemble
 from .subdomains.dof_layout import Layout
@@ -31,9 +33,11 @@ class Discretisation:
         L: Any,
         bcs: Any,
         subdomains: Any,
-        outputs: Any,
-        petsc_options: Any,
+        outputs: Any = None,
+        petsc_options: Any = None,
         correlation: Any = None,
+        u: Any = None,
+        derived: Any = None,
     ) -> None:
         self.V = V = space_of(a)
         a, L = checked(a, 2, V, "a"), checked(L, 1, V, "L")
@@ -41,10 +45,12 @@ class Discretisation:
             raise InputError("The mesh is in single precision. Create it with dtype=np.float64.")
         bcs, outputs = checked_conditions(bcs, V), _mapping(outputs, "outputs")
         self._options = _mapping(petsc_options, "petsc_options")
-        functionals = output_forms(V, outputs)
+        stand_in = StandIn(V, u)
+        requests = declared(V, stand_in, outputs, _mapping(derived, "derived"))
         data = [bc.expression for bc in bcs if isinstance(bc, RandomDirichletBC)]
         plain = [bc for bc in bcs if not isinstance(bc, RandomDirichletBC)]
-        uses = [use for use in (a, L, *functionals.values(), *data) if use is not None]
+        asked = [request.expression for request in requests.values()]
+        uses = [use for use in (a, L, *asked, *data) if use is not None]
         self.binding = Binding(V.mesh, uses, plain, *([] if correlation is None else [correlation]))
 
         self._a, self._L = map(self.binding.with_realisations, (a, L))
@@ -52,7 +58,7 @@ class Discretisation:
         self._L_integrals = integrals_of(self._L, V.mesh, "L")
         if not self._a_integrals:
             raise InputError("a is zero, so the problem is singular. Check its terms.")
-        self.outputs = Outputs(V, outputs, functionals, self.binding)
+        self.outputs = Outputs(requests, stand_in, self.binding)
         self.partition = partition(V, subdomains, a, L)
         self._boundary = Boundary(V, bcs, self.binding)
 
@@ -78,7 +84,8 @@ class Discretisation:
         """
         accuracies = dict.fromkeys(Role, accuracy) | {Role.OUTPUT: output_accuracy}
         separator = Separator(self.V.mesh, self.binding, self.partition.owners, accuracies, seed)
-        integrals = self._a_integrals, self._L_integrals, self.outputs.parts()
+        self.outputs.refresh()
+        integrals = self._a_integrals, self._L_integrals, self.outputs.linear_terms()
         return assemble(
             self.V, self._compiled[0], *integrals, self._boundary, separator, self.layout
         )

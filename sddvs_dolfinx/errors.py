@@ -14,6 +14,10 @@ class InputError(SddvsError, ValueError):
     """Something passed in cannot be used. The message names it and the remedy."""
 
 
+class TooLargeError(InputError):
+    """The accuracy that was asked for needs more terms or modes than a limit allows."""
+
+
 class ConvergenceError(SddvsError):
     """Training did not reach ``tol``. ``model`` is the best surrogate that it found."""
 

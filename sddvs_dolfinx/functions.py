@@ -1,5 +1,6 @@
 """Makes DOLFINx Functions from a surrogate's modes."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,25 +8,51 @@ from dolfinx import fem
 
 from .forms.point_values import parts_of
 from .online.basis import Basis
+from .online.derived import DerivedField
+
+
+@dataclass(frozen=True)
+class DerivedFunctions:
+    """A derived field, and a Function of its space to copy."""
+
+    blank: fem.Function
+    field: DerivedField
+
+    @property
+    def is_nodal(self) -> bool:
+        return _is_nodal(self.blank.function_space)
 
 
 class Functions:
-    """A basis on the user's space ``V``, with the cell tags of its subdomains."""
+    """A basis on the user's space ``V``, the cell tags of its subdomains, and derived fields."""
 
-    def __init__(self, V: fem.FunctionSpace, basis: Basis, subdomains: Any) -> None:
-        self.V, self.basis, self.subdomains = V, basis, subdomains
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        basis: Basis,
+        subdomains: Any,
+        derived: dict[str, DerivedFunctions],
+    ) -> None:
+        self.V, self.basis, self.subdomains, self.derived = V, basis, subdomains, derived
         self._blank = fem.Function(V)
 
-    def make(self, owned: np.ndarray, name: str) -> fem.Function:
-        """A Function that also carries the subdomains, for ``write_paraview``. Collective."""
-        function = as_function(self._blank, owned, name)
+    def make(self, owned: np.ndarray, name: str, blank: Any = None) -> fem.Function:
+        """A Function like ``blank``, or in ``V``. Collective.
+
+        It also carries the subdomains, for ``write_paraview``.
+        """
+        function = as_function(self._blank if blank is None else blank, owned, name)
         function.subdomains = self.subdomains
         return function
 
     @property
     def is_nodal(self) -> bool:
-        """Whether each dof is a value at a point, and not a moment."""
-        return all(part.element.interpolation_ident for part in parts_of(self.V))
+        return _is_nodal(self.V)
+
+
+def _is_nodal(V: fem.FunctionSpace) -> bool:
+    """Whether each dof is a value at a point, and not a moment."""
+    return all(part.element.interpolation_ident for part in parts_of(V))
 
 
 def as_function(blank: fem.Function, owned: np.ndarray, name: str) -> fem.Function:

@@ -4,6 +4,7 @@ import numbers
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,19 +14,21 @@ from dolfinx import fem
 from .condensed.galerkin import GalerkinReduction
 from .condensed.rounds import train_condensed
 from .discretisation import Discretisation
-from .errors import ConvergenceError, InputError, whole_number
+from .errors import ConvergenceError, InputError, warn, whole_number
 from .explicit.memory import refuse_if_too_large
 from .explicit.passes import train_explicit
 from .explicit.schur_study import schur_complement
-from .functions import Functions, as_function
+from .functions import DerivedFunctions, Functions, as_function
 from .online.threads import serial_blas
 from .parallel import require_agreement
 from .report import Report, Terms, progress_bar
 from .surrogate import Surrogate
+from .training.calibration import Calibration
 from .training.context import Training, begin
-from .training.failure_advice import explain_failure
+from .training.failure_advice import explain_failure, explain_outputs
 from .training.ledger import Ledger
-from .training.separation_accuracy import Method, first_accuracies, train_with_separation
+from .training.separation_accuracy import Method, Separated, first_accuracies
+from .training.tightening import train_to_promise
 from .training.verdict import Verdict
 from .validation import validate
 from .whole_domain.solver import FULL_ACCURACY, FullSolver
@@ -38,9 +41,13 @@ class RandomProblem:
         a: The bilinear form, as for ``LinearProblem``, with random variables in it.
         L: The linear form.
         bcs: Conditions from ``fem.dirichletbc`` or ``sddvs.dirichletbc``.
+        u: The Function that stands for the solution in outputs and derived fields. It is never
+            changed.
         subdomains: Cell ``MeshTags``; a number of parts to cut; or None, which takes the tags
             of the forms' ``dx`` if it has any, and else picks a number.
-        outputs: By name, a linear form in the test function or an array with a point in each row.
+        outputs: By name: a form in ``u``, or linear in the test function; an ``At``; a
+            ``Maximum``; or an array with a point in each row, for the solution there.
+        derived: By name, a pair of an expression of ``u`` and the space to interpolate it in.
         correlation: Rank correlations between columns of a sample, by pairs of their names.
         petsc_options: For the full solves. The default is MUMPS.
 
@@ -54,12 +61,16 @@ class RandomProblem:
         L: Any,
         *,
         bcs: Sequence[Any] = (),
+        u: Any = None,
         subdomains: Any = None,
         outputs: Mapping[str, Any] | None = None,
+        derived: Mapping[str, Any] | None = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._discrete = Discretisation(a, L, bcs, subdomains, outputs, petsc_options, correlation)
+        self._discrete = Discretisation(
+            a, L, bcs, subdomains, outputs, petsc_options, correlation, u, derived
+        )
         self._inputs, self._comm = self._discrete.binding.inputs, self._discrete.V.mesh.comm
         self._kept: tuple[FullSolver, fem.Function] | None = None
         self.names = list(self._inputs.names)
@@ -100,6 +111,7 @@ class RandomProblem:
         seed: int = 0,
         samples: int | None = None,
         terms: Terms | None = None,
+        output_tol: float | Mapping[str, float] | None = None,
         progress: bool | None = None,
     ) -> Surrogate:
         """Build a surrogate whose mean relative error on new samples is at most ``tol``.
@@ -110,15 +122,18 @@ class RandomProblem:
             seed: Fixes the samples that training draws.
             samples: The size of the training set, from which the worst samples are solved.
             terms: Fixed term counts for "explicit". The error is then only reported.
+            output_tol: The bound on mean |q - q̂| / mean |q| for each output and derived field q:
+                one number, or some by name. The default is ``tol``. One that cannot keep it warns.
             progress: Whether to show a progress bar. By default, only on a terminal.
 
         Raises:
             ConvergenceError: If ``tol`` was not reached. Its ``model`` is the best one found.
         """
-        _check_request(tol, method, terms)
-        tol, seed = float(tol), whole_number(seed, "seed", 0)
+        _check_request(method, terms)
+        tol, seed = _relative_error(tol, "tol"), whole_number(seed, "seed", 0)
         samples = None if samples is None else whole_number(samples, "samples")
-        require_agreement(self._comm, "train", tol, method, seed, samples, terms)
+        tolerances = _tolerances(output_tol, tol, list(self._discrete.outputs.items))
+        require_agreement(self._comm, "train", tol, method, seed, samples, terms, tolerances)
         self._release_solver()  # its factors would double the memory
         discrete = self._discrete
         run: Method = partial(train_condensed, reduce=GalerkinReduction, samples=samples)
@@ -128,26 +143,38 @@ class RandomProblem:
         with serial_blas(), progress_bar(self._comm, progress, "training", "solves") as bar:
             ledger = Ledger(tol, bar)
             assemble = ledger.stopwatch("assembly")(partial(discrete.affine, seed))
-            affine = assemble(*first_accuracies(tol))
+            accuracies = np.array(first_accuracies(tol, tolerances))
+            affine = assemble(*accuracies)
             if method == "explicit":
                 refuse_if_too_large(affine, samples, terms)
             with closing(discrete.full_solver()) as solver, ledger.stopwatch("reduction"):
-                training = begin(affine, solver, seed, ledger)
-                verdict, fault = train_with_separation(training, run, assemble, discrete.outputs)
+                training = begin(affine, solver, discrete.outputs, tolerances, seed, ledger)
+                if terms is not None:  # the counts are fixed, whatever the outputs' errors
+                    training = replace(training, least_aim=training.aim)
+                start = Separated(training, assemble, accuracies, Calibration())
+                verdict = train_to_promise(start, run)
 
-        candidate = verdict.candidate
-        functions = Functions(
-            discrete.V, candidate.basis, discrete.partition.cell_tags(discrete.V.mesh)
-        )
-        report = _report(training, method, verdict)
-        model = Surrogate(
-            candidate.model, report, functions, partial(validate, discrete, candidate)
-        )
+        model = self._surrogate(verdict, _report(training, method, verdict))
         if terms is None and not verdict.bound <= tol:
             raise ConvergenceError(explain_failure(training, method, verdict), model)
-        if terms is None and fault:
-            raise ConvergenceError(fault, model)
+        for message in explain_outputs(verdict, method) if terms is None else ():
+            warn(message)
         return model
+
+    def _surrogate(self, verdict: Verdict, report: Report) -> Surrogate:
+        discrete, candidate = self._discrete, verdict.candidate
+        derived = {
+            name: DerivedFunctions(discrete.outputs.items[name].blank, field)
+            for name, field in candidate.derived.items()
+        }
+        tags = discrete.partition.cell_tags(discrete.V.mesh)
+        promises = {name: output.promise for name, output in verdict.outputs.items()}
+        return Surrogate(
+            candidate.model,
+            report,
+            Functions(discrete.V, candidate.basis, tags, derived),
+            partial(validate, discrete, candidate, promises),
+        )
 
     def schur_complement(
         self, tag: int, xi: Any, *, terms: int, samples: int = 20, seed: int = 0
@@ -158,8 +185,9 @@ class RandomProblem:
         """
         batch = self._inputs.read_together(xi, self._comm)
         training = self.sample(whole_number(samples, "samples"), seed)
-        affine = self._discrete.affine(seed, FULL_ACCURACY, 1)
-        return schur_complement(affine, tag, batch, training, Terms(schur=terms))
+        with serial_blas():
+            affine = self._discrete.affine(seed, FULL_ACCURACY, 1)
+            return schur_complement(affine, tag, batch, training, Terms(schur=terms))
 
 
 def _report(training: Training, method: str, verdict: Verdict) -> Report:
@@ -176,12 +204,29 @@ def _report(training: Training, method: str, verdict: Verdict) -> Report:
         verdict.candidate.subdomains,
         ledger.history,
         layout.comm.bcast(ledger.stopwatch.seconds),
+        {name: output.error for name, output in verdict.outputs.items()},
     )
 
 
-def _check_request(tol: Any, method: Any, terms: Any) -> None:
-    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
-        raise InputError(f"tol is a relative error: a number between 0 and 1, not {tol!r}.")
+def _relative_error(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} is a relative error: a number between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def _tolerances(output_tol: Any, tol: float, names: list[str]) -> dict[str, float]:
+    if not isinstance(output_tol, Mapping):
+        common = tol if output_tol is None else _relative_error(output_tol, "output_tol")
+        return dict.fromkeys(names, common)
+    for name in (name for name in output_tol if name not in names):
+        raise InputError(
+            f"output_tol names {name!r}, but the outputs and derived fields are: "
+            f"{', '.join(names) or 'none'}."
+        )
+    return {n: _relative_error(output_tol.get(n, tol), f"output_tol[{n!r}]") for n in names}
+
+
+def _check_request(method: Any, terms: Any) -> None:
     if method not in ("condensed", "explicit"):
         raise InputError(f'method must be "condensed" or "explicit", not {method!r}.')
     if terms is not None and (not isinstance(terms, Terms) or method != "explicit"):

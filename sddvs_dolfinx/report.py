@@ -2,6 +2,7 @@
 
 import html
 import sys
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -40,6 +41,7 @@ class Round:
     modes: int
     estimate: float
     error: float
+    output_errors: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Report:
     """How training went. ``error`` is the mean relative error on solves it did not learn from.
 
     ``terms`` counts by stage, ``subdomains`` goes by tag, and ``timings`` are in seconds.
+    ``output_errors`` has mean |q - q̂| / mean |q| for each output and derived field q.
     """
 
     method: str
@@ -72,11 +75,13 @@ class Report:
     subdomains: dict[int, SubdomainReport]
     history: list[Round]
     timings: dict[str, float]
+    output_errors: dict[str, float] = field(default_factory=dict)
 
     def rows(self) -> list[tuple[str, str]]:
         return [
             ("method", self.method),
             ("mean error", f"{self.error:.2e} on unseen solves (tol {self.tol:g})"),
+            *((f"error of {name}", f"{error:.2e}") for name, error in self.output_errors.items()),
             ("dofs", f"{self.dofs}, of which {self.interface_dofs} on the interface"),
             ("subdomains", str(len(self.subdomains))),
             ("solves", f"{self.full_solves} full, {self.local_solves} local"),
@@ -99,11 +104,15 @@ class Report:
 
 @dataclass(frozen=True)
 class Validation:
-    """Relative errors against full solves at ``samples``, in all dofs and on the interface."""
+    """Relative errors against full solves at ``samples``, in all dofs and on the interface.
+
+    ``output_errors`` has mean |q - q̂| / mean |q| for each output and derived field q.
+    """
 
     samples: np.ndarray = field(repr=False)
     errors: np.ndarray = field(repr=False)
     interface_errors: np.ndarray = field(repr=False)
+    output_errors: dict[str, float] = field(default_factory=dict)
 
     @property
     def mean(self) -> float:
@@ -122,7 +131,7 @@ class Validation:
         return (
             f"Validation on {len(self.errors)} full solves: mean error {self.mean:.2e}, "
             f"max {self.max:.2e}, mean on the interface {self.interface_mean:.2e}"
-        )
+        ) + "".join(f"\n  {name}: {error:.2e}" for name, error in self.output_errors.items())
 
 
 class Stopwatch:
@@ -152,7 +161,11 @@ def progress_bar(comm: Any, wanted: bool | None, label: str, unit: str, total: A
         from tqdm import tqdm
     except ImportError:  # a saved surrogate needs only NumPy, SciPy and Numba
         return _Silent()
-    return tqdm(desc=label, unit=f" {unit}", total=total, leave=False, delay=0 if wanted else 0.5)
+
+    class Bar(tqdm):
+        _lock = threading.RLock()  # tqdm's own would fix the start method of multiprocessing
+
+    return Bar(desc=label, unit=f" {unit}", total=total, leave=False, delay=0 if wanted else 0.5)
 
 
 class _Silent:

@@ -1,6 +1,7 @@
 """Compares a finished model with the user's unsplit forms."""
 
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,23 +10,39 @@ from .online.error_estimate import relative
 from .online.threads import serial_blas
 from .report import Validation, progress_bar
 from .training.candidate import Candidate
+from .training.output_errors import predicted
+from .training.output_promise import Promise, Scale, lengths
 from .whole_domain.solver import FULL_ACCURACY
 
 
 def validate(
-    discrete: Discretisation, candidate: Candidate, samples: np.ndarray, progress: bool | None
+    discrete: Discretisation,
+    candidate: Candidate,
+    promises: dict[str, Promise],
+    samples: np.ndarray,
+    progress: bool | None,
 ) -> Validation:
     """The errors against a full solve at each sample. Collective."""
     model, basis, layout = candidate.model, candidate.basis, discrete.layout
     masks = 1, basis.indicator(range(model.face_count or len(model.pieces)))
-    errors = []
+    errors, sums = [], {name: np.zeros(2) for name in promises}
+    discrete.outputs.refresh()
     bar = progress_bar(layout.comm, progress, "validating", "solves", len(samples))
     with bar, serial_blas(), closing(discrete.full_solver()) as solver:
-        for sample in model.inputs.read_together(samples, layout.comm):
-            exact = solver.solve(sample, FULL_ACCURACY)
-            miss = basis.expand(model.values(sample[None], model.coefficient_nodes)[0]) - exact
+        for one in model.inputs.read_together(samples, layout.comm)[:, None]:
+            exact = solver.solve(one[0], FULL_ACCURACY)
+            miss = basis.expand(model.values(one, model.coefficient_nodes)[0]) - exact
             errors.append(
                 [relative(layout.norms(m * miss), layout.norms(m * exact)) for m in masks]
             )
+            found = predicted(candidate, one) if promises else {}
+            for name, q in discrete.outputs.of_solutions(one, [exact]).items():
+                sums[name] += lengths(layout.comm, np.hstack([found[name] - q, q]))
             bar.update()
-    return Validation(samples, *np.transpose(errors))
+    output_errors = {}
+    for name, (miss, size) in sums.items():
+        scale = Scale(size / len(samples), 0)
+        promise = replace(promises[name], exact=scale, usual=scale)
+        output_errors[name] = promise.relative(miss / len(samples))
+    everywhere, on_interface = np.transpose(errors)
+    return Validation(samples, everywhere, on_interface, output_errors)

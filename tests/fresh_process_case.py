@@ -35,7 +35,7 @@ def counts(kind):
 pools.limit(limits={"openmp": 3, "blas": 2})
 before = pools.info()
 problem.solve(problem.sample(1))
-model = problem.train(1e-3)
+model = problem.train(1e-3, progress=True)
 model.validate(1)
 model.coefficients(model.sample(50_000))
 model.error_estimate(model.sample(2))

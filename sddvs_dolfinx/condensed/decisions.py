@@ -8,6 +8,7 @@ from ..report import Round
 from ..training.calibration import Calibration
 from ..training.candidate import Candidate
 from ..training.context import Training
+from ..training.output_errors import excess_on_learned
 
 # Shares of the aim.
 
@@ -21,6 +22,9 @@ _PLANNED = 1 / 3
 _POOR_FIT = 1 / 4
 #: Above this it soon will, since more snapshots are harder to fit.
 _TIGHT_FIT = 1 / 5
+
+#: The same for an output, as a share of its allowance. Its verdict has the wider margins.
+_OUTPUT_FIT = 1 / 8
 
 # The cut-off.
 
@@ -70,8 +74,11 @@ class Cutoff:
         factor = np.clip(_CUTOFF * aim / fit, _BOLDEST, _MILDEST)
         return Cutoff(max(self.value * factor, _FINEST_CUTOFF), fit)
 
+    def scaled(self, factor: float) -> "Cutoff":
+        return replace(self, value=max(self.value * factor, _FINEST_CUTOFF))
+
     def nudged(self) -> "Cutoff":
-        return replace(self, value=max(self.value * _NUDGE, _FINEST_CUTOFF))
+        return self.scaled(_NUDGE)
 
 
 @dataclass(frozen=True)
@@ -97,6 +104,19 @@ class Standing:
 def looks_ready(standing: Standing) -> bool:
     """Accept: whether the model is worth the solves of a verdict."""
     return standing.expected <= _READY * standing.aim and standing.fit <= _READY * standing.aim
+
+
+def aim_for_outputs(standing: Standing, training: Training, candidate: Candidate) -> float:
+    """A lower aim, if the outputs would fail the verdict even on samples that were learned.
+
+    A numerical separation would have to follow the aim, so it waits for the verdict.
+    """
+    if len(training.problem.defects) or standing.aim <= training.least_aim:
+        return standing.aim
+    if (excess := excess_on_learned(training, candidate)) <= _OUTPUT_FIT:
+        return standing.aim
+    factor = np.clip(_OUTPUT_FIT / 2 / excess, _BOLDEST, _MILDEST)
+    return max(factor * standing.aim, training.least_aim)
 
 
 def needs_finer_modes(standing: Standing) -> bool:

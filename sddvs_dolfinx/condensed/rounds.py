@@ -39,8 +39,11 @@ def train_condensed(
         standing = Standing(training.aim, fit, outlook.mean(calibration.gains), cutoff)
 
         if decisions.looks_ready(standing):
+            if (aim := decisions.aim_for_outputs(standing, training, candidate)) < training.aim:
+                training, cutoff = training.with_aim(aim), cutoff.scaled(aim / training.aim)
+                continue
             verdict = judge(training, candidate, calibration, outlook)
-            if verdict.bound <= training.aim:
+            if verdict.is_enough(training):
                 return verdict
             calibration = verdict.calibration
         elif decisions.needs_finer_modes(standing):

@@ -30,9 +30,13 @@ def train_explicit(
         candidate = Stages(training, count, terms or Terms(), accuracy).candidate()
         verdict = judge(training, candidate, calibration)
         calibration, has_stalled = verdict.calibration, _has_stalled(verdict, best)
-        best = verdict if best is None or verdict.bound < best.bound else best
+        best = (
+            verdict
+            if best is None or verdict.bound < best.bound or verdict.is_enough(training)
+            else best
+        )
         count = samples or 2 * count
-        if best.bound <= training.aim or has_stalled or shortfall(training.problem, count, terms):
+        if best.is_enough(training) or has_stalled or shortfall(training.problem, count, terms):
             break
         accuracy *= np.clip(training.aim / verdict.bound / _OVERSHOOT, _BOLDEST, _MILDEST)
     return replace(best or verdict, calibration=calibration)

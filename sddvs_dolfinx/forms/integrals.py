@@ -18,6 +18,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..errors import InputError
 from ..internals import compiling, same_mesh
 from ..parallel import together, total
+from .piecewise import by_material
 
 #: UFL's own passes overflow the stack a little beyond this.
 MAX_DEPTH = 250
@@ -31,6 +32,7 @@ _KINDS = {
     "vertex": ("dP", None, 2),
 }
 _EXPECTED = {
+    0: "a form with no test or trial function",
     1: "a linear form, with a test function and no trial function in every term",
     2: "a bilinear form, with a trial and a test function in every term",
 }
@@ -110,7 +112,9 @@ def _check_arguments(form: Any, rank: int, name: str) -> None:
         found = " and ".join(("test", "trial")[min(a.number(), 1)] for a in arguments) or "no"
         remedy = "Check the order of a and L, and split a residual with ufl.lhs and ufl.rhs."
         if name not in ("a", "L"):
-            remedy = "Write the test function where the solution would stand, and only linearly."
+            remedy = (
+                "Write the test function, or the Function of u=, where the solution would stand."
+            )
         raise InputError(
             f"{name} must be {_EXPECTED[rank]}, but it has: {found} function. {remedy}"
         )
@@ -171,7 +175,7 @@ def compiled(form: ufl.Form, name: str) -> fem.Form:
 
 
 def integrals_of(form: ufl.Form | None, mesh: Any, name: str) -> list[Integral]:
-    """The integrals that FFCx would compile, with the entities of each. Collective."""
+    """The integrals that FFCx would compile, by material, with the entities of each. Collective."""
     if form is None:
         return []
     try:
@@ -196,7 +200,10 @@ def integrals_of(form: ufl.Form | None, mesh: Any, name: str) -> list[Integral]:
         )
         for integral in group.integrals:
             metadata = _quadrature(integral, geometry_degrees[kind])
-            integrals.append(Integral(integral.integrand(), kind, metadata, entities))
+            for integrand, rows in by_material(integral.integrand(), cells_of(entities), mesh.comm):
+                if not isinstance(integrand, ufl.classes.Zero):
+                    own = entities if len(rows) == len(entities) else entities[rows]
+                    integrals.append(Integral(integrand, kind, metadata, own))
     return integrals
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, geometry
 
 from ..errors import InputError
-from ..parallel import together
+from ..parallel import together, total
 
 #: How far outside a cell a point may lie, relative to the cell's size.
 _SLACK = 1e-7
@@ -44,11 +44,12 @@ def parts_of(whole: Any) -> list[Any]:
     return [part for i in range(element.num_sub_elements) for part in parts_of(whole.sub(i))]
 
 
-def locate(V: fem.FunctionSpace, given: Any, name: str) -> Probes:
-    """Find points in the mesh, and tabulate the basis there. Collective."""
-    mesh, comm = V.mesh, V.mesh.comm
-    with together(comm):
-        points = _read_points(given, mesh.geometry.dim, name)
+def cells_at(mesh: Any, points: np.ndarray, name: str) -> list[list[tuple[float, int, np.ndarray]]]:
+    """For each point, this rank's own cells that hold it, nearest first. Collective.
+
+    Each is given as its relative distance, its index and the point's reference coordinates.
+    """
+    comm = mesh.comm
     if any(not np.array_equal(other, points) for other in comm.allgather(points)):
         raise InputError(f"The points of output {name!r} differ between ranks. Give each the same.")
     owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
@@ -57,18 +58,32 @@ def locate(V: fem.FunctionSpace, given: Any, name: str) -> Probes:
     padding = bulge * mesh.h(mesh.topology.dim, owned).max(initial=0)
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
     near = geometry.compute_collisions_points(tree, points)
-    best = [
-        min(((_distance(mesh, c, x), c) for c in near.links(i) if c < len(owned)), default=(1, 0))
-        for i, x in enumerate(points)
-    ]
-    distances = np.array(comm.allgather([distance for distance, _ in best]))
-    for number in np.flatnonzero(distances.min(axis=0) > _SLACK):
+    found = []
+    for i, x in enumerate(points):
+        tried = [_pulled_back(mesh, int(cell), x) for cell in near.links(i) if cell < len(owned)]
+        found.append(sorted((t for t in tried if t[0] <= _SLACK), key=lambda t: t[:2]))
+    for number in np.flatnonzero(total(comm, np.array([len(cells) for cells in found])) == 0):
         raise InputError(
             f"Point {number} of output {name!r}, {points[number, : mesh.geometry.dim].tolist()}, "
             "lies outside the mesh. Check its units, or move it just inside a curved boundary."
         )
+    return found
+
+
+def locate(V: fem.FunctionSpace, given: Any, name: str) -> Probes:
+    """Find points in the mesh, and tabulate the basis there. Collective."""
+    mesh, comm = V.mesh, V.mesh.comm
+    with together(comm):
+        points = read_points(given, mesh.geometry.dim)
+        if points is None:
+            raise InputError(
+                f"Output {name!r} must be a form, an sddvs.At or Maximum, or an array of finite "
+                f"points with one in each row and {mesh.geometry.dim} columns."
+            )
+    found = cells_at(mesh, points, name)
+    distances = np.array(comm.allgather([cells[0][0] if cells else 1 for cells in found]))
     numbers = np.flatnonzero(distances.argmin(axis=0) == comm.rank)
-    cells = np.array([best[number][1] for number in numbers], np.int32)
+    cells = np.array([found[number][0][1] for number in numbers], np.int32)
 
     mesh.topology.create_entity_permutations()
     unit = fem.Function(V)
@@ -96,31 +111,29 @@ def _evaluable(function: fem.Function) -> list[fem.Function]:
     return [function.sub(i) for i in range(element.block_size)]
 
 
-def _read_points(given: Any, dim: int, name: str) -> np.ndarray:
+def read_points(given: Any, dim: int) -> np.ndarray | None:
+    """``(n, 3)``, or None if these are not points of a mesh in ``dim`` dimensions."""
     try:
         points = np.array(given, np.float64, ndmin=2)
     except (TypeError, ValueError):
         points = np.empty((0, 0))
     shaped = points.ndim == 2 and len(points) and points.shape[1] in (dim, 3)
     if not shaped or not np.isfinite(points).all():
-        raise InputError(
-            f"Output {name!r} must be a linear form in the test function, or an array of finite "
-            f"points with one in each row and {dim} columns."
-        )
+        return None
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
-def _distance(mesh: Any, cell: int, point: np.ndarray) -> float:
-    """How far a point is outside a cell, relative to the cell's size."""
+def _pulled_back(mesh: Any, cell: int, point: np.ndarray) -> tuple[float, int, np.ndarray]:
+    """How far a point is outside a cell, relative to its size; the cell; the reference point."""
     dim, cmap = mesh.geometry.dim, mesh.geometry.cmaps[0]
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
     flat = np.ascontiguousarray(nodes[:, :dim])
     try:
         reference = cmap.pull_back(point[None, :dim], flat)
     except RuntimeError:  # Newton's method fails only far from the cell
-        return 1.0
+        return 1.0, cell, point
     image = np.pad(cmap.push_forward(reference, flat)[0], (0, 3 - dim))
     is_simplex = mesh.basix_cell() in (basix.CellType.triangle, basix.CellType.tetrahedron)
     beyond = reference.sum() - 1 if is_simplex else reference.max() - 1
     off_surface = np.linalg.norm(image - point) / np.ptp(nodes, axis=0).max()
-    return float(max(beyond, -reference.min(), off_surface))
+    return float(max(beyond, -reference.min(), off_surface)), cell, reference[0]

@@ -181,6 +181,10 @@ class Scalars:
                 return algebra.number(0.0)
             case uc.ConstantValue():
                 return algebra.number(float(node[entry] if entry else node))
+        return self._of_position(node, entry, side)
+
+    def _of_position(self, node: Any, entry: tuple[int, ...], side: str) -> Any:
+        algebra = self._algebra
         if self._lookup is None:
             raise unsupported(node)
         if (terms := field_terms(self._binding, node)) is None:

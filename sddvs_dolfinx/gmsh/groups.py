@@ -3,7 +3,7 @@
 import numbers
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..errors import InputError
+from ..forms.piecewise import keys_of, on_cells
 from .cells import Piece
 
 type Group = str | int | Sequence[str | int] | None
@@ -138,7 +139,7 @@ class TaggedMesh:
     """A mesh with its physical groups, as :func:`read_mesh` returns it.
 
     A ``group`` is a name, a number, a tuple of those for their union, or omitted for
-    everywhere. No method is collective.
+    everywhere. Only ``piecewise`` is collective.
 
     Attributes:
         mesh: The DOLFINx mesh, with a layer of ghost cells.
@@ -173,6 +174,14 @@ class TaggedMesh:
     def dS(self, group: Group = None, **options: Any) -> ufl.Measure:
         """The measure over those of a group's facets that lie between two cells."""
         return self._facets.measure("dS", group, options)
+
+    def piecewise(self, values: Mapping[Any, Any], *, default: Any = None) -> Any:
+        """A UFL expression that equals ``values[group]`` on each group of cells.
+
+        The groups must not overlap. Any other cells take ``default``.
+        """
+        cells = [self.cells(group) for group in keys_of(values)]
+        return on_cells(self.mesh, self.cell_tags, values, cells, default, self.cell_groups)
 
     def __repr__(self) -> str:
         return f"TaggedMesh(cell_groups={self.cell_groups}, facet_groups={self.facet_groups})"

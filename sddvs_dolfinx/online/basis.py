@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -18,19 +19,28 @@ class Block:
     modes: np.ndarray
 
 
-class Basis:
+class OnDofs(Protocol):
+    @property
+    def dofs(self) -> np.ndarray: ...
+
+
+class Blocks[B: OnDofs]:
     """This rank's blocks. Each dof lies in one block, on some rank. Its calls are collective."""
 
-    def __init__(self, comm: Comm, owned: int, blocks: Iterable[Block]) -> None:
+    def __init__(self, comm: Comm, owned: int, blocks: Iterable[B]) -> None:
         self.comm, self.blocks = comm, list(blocks)
         dofs = np.concatenate([np.empty(0, np.int64), *(block.dofs for block in self.blocks)])
         self._route = Route(comm, owned, dofs)
 
-    def field(self, on_block: Callable[[Block], np.ndarray]) -> np.ndarray:
-        """Compute rows on each block, and return those of the dofs that this rank owns."""
+    def field(self, on_block: Callable[[B], np.ndarray], *shape: int) -> np.ndarray:
+        """Compute rows of ``shape`` on each block, and return those that this rank owns."""
         with together(self.comm):
-            rows = np.concatenate([np.empty(0), *map(on_block, self.blocks)])
+            rows = np.concatenate([np.empty((0, *shape)), *map(on_block, self.blocks)])
         return self._route.deliver(rows)
+
+
+class Basis(Blocks[Block]):
+    """The modes of the solution."""
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """The sum of coefficient times mode."""

@@ -34,7 +34,8 @@ class Evaluator:
     """A program, in which ``unknowns`` are the solution of the system made of ``elements``.
 
     A sample for which a wanted node or one of ``guards`` is not finite, or the system is
-    singular, gives a row of NaN.
+    singular, gives a row of NaN. A derivative that does not exist is not finite, and spoils no
+    other.
     """
 
     def __init__(
@@ -121,7 +122,7 @@ class Evaluator:
                 system.pass_adjoints(adjoints)
                 backward(program, job.before, flat_values, flat_adjoints)
                 gradients[:, index] = adjoints[1 : 1 + width].T
-        finite = np.isfinite(values[job.checked]).all(axis=0) & np.isfinite(gradients).all((1, 2))
+        finite = np.isfinite(values[job.checked]).all(axis=0)
         return values[job.targets].T, gradients, system.singular | ~finite
 
 
@@ -186,7 +187,6 @@ def _sweep(
                     for lane in range(count):
                         slope = adjoints[(1 + column) * WIDTH + lane]
                         gradients[start + lane, index, column] = slope
-                    poison += load(adjoints, 1 + column) * spread(0.0)
                     store(adjoints, 1 + column, spread(0.0))
 
         store(values, ONE, poison)

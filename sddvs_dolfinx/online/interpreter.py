@@ -85,8 +85,8 @@ def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: 
                     by_first, by_last = _slopes(
                         op, values[first + lane], values[last + lane], value
                     )
-                    adjoints[first + lane] += weight * by_first
-                    adjoints[last + lane] += weight * by_last
+                    adjoints[first + lane] += weight * by_first if by_first != 0 else 0.0
+                    adjoints[last + lane] += weight * by_last if by_last != 0 else 0.0
         store(adjoints, node, spread(0.0))
 
 

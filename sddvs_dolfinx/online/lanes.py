@@ -91,10 +91,13 @@ def magnitude(_typing: Any, value: Any) -> Any:
 
 @intrinsic
 def chain(_typing: Any, adjoint: Any, slope: Any) -> Any:
-    """``adjoint * slope``, but zero where the adjoint is: a branch not taken may hold NaN."""
+    """``adjoint * slope``, but zero where either is.
+
+    A branch not taken may hold NaN, and the root in a length of zero has an infinite slope.
+    """
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        unused = builder.fcmp_ordered("==", arguments[0], _VECTOR(None))
+        unused = builder.or_(*(builder.fcmp_ordered("==", a, _VECTOR(None)) for a in arguments))
         return builder.select(unused, _VECTOR(None), builder.fmul(*arguments))
 
     return _lanes(adjoint, slope), generate

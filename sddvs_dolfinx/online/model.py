@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from .error_estimate import PROBES, Sketch, relative_error, residual_sums
 from .evaluator import Evaluator
 from .program import Program
@@ -80,21 +80,39 @@ class ReducedModel:
     def values(self, batch: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         values, failed = self.evaluator.values(batch, nodes)
         if len(failed):
-            raise self._failure(batch, failed, "a factor is not finite or the system is singular")
+            raise self._failure(batch, failed)
         return values
 
     def gradients(self, batch: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         gradients, failed = self.evaluator.gradients(batch, nodes)
         if len(failed):
-            self.values(batch, nodes)
-            raise self._failure(batch, failed, "a factor has no finite derivative")
+            raise self._failure(batch, failed)
+        if not (is_finite := np.isfinite(gradients)).all():
+            gradients[~is_finite] = np.nan
+            row, entry, _ = np.argwhere(~is_finite)[0]
+            name = next(name for name, own in self.outputs.items() if nodes[entry] in own)
+            warn(
+                f"Output {name!r} has no derivative at sample {row}, "
+                f"{self.inputs.describe(batch[row])}, as a root has none at zero. Such entries of "
+                "the gradient are NaN, and the rest hold."
+            )
         return gradients
 
-    def _failure(self, batch: np.ndarray, failed: np.ndarray, cause: str) -> InputError:
+    def _failure(self, batch: np.ndarray, failed: np.ndarray) -> InputError:
+        sample = batch[failed[0]]
+
+        def fails(nodes: np.ndarray) -> bool:
+            return bool(len(self.evaluator.values(sample[None], nodes.ravel())[1]))
+
+        cause = "a factor is not finite or the system is singular"
+        remedy = "make a coefficient zero or undefined"
+        if not fails(self.coefficient_nodes):
+            for name in (name for name, nodes in self.outputs.items() if fails(nodes)):
+                cause, remedy = f"output {name!r} is not finite", "leave it undefined"
         return InputError(
             f"The surrogate has no answer for {len(failed)} of {len(batch)} samples, where "
-            f"{cause}. The first is sample {failed[0]}: {self.inputs.describe(batch[failed[0]])}. "
-            "Leave out inputs that make a coefficient zero or undefined."
+            f"{cause}. The first is sample {failed[0]}: {self.inputs.describe(sample)}. "
+            f"Leave out inputs that {remedy}."
         )
 
     def indicators(self, batch: np.ndarray) -> np.ndarray:

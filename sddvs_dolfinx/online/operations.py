@@ -87,6 +87,8 @@ class Op(IntEnum):
     ATAN = 25, 1, "Atan", np.arctan, lambda a, b, y: (1 / (1 + a * a), 0.0)
     ERF = (26, 1, "Erf", scipy.special.erf,
            lambda a, b, y: (2 / math.sqrt(math.pi) * math.exp(-a * a), 0.0), math.erf)
+    LARGER = (27, 2, "", np.maximum,  # unlike MAX, it does not pass over NaN
+              lambda a, b, y: (1.0, 0.0) if y == a else (0.0, 1.0))
     # fmt: on
 
 

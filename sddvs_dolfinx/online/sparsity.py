@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import TooLargeError
 
 #: Most entries in the factors of one reduced system: 2 GiB a thread at eight lanes.
 MAX_ENTRIES = 2**25
@@ -177,7 +177,7 @@ def _eliminate(elements: list[np.ndarray], size: int) -> list[tuple[np.ndarray, 
         supernodes.append((unknowns_of(pivots), unknowns_of(later)))
         entries += len(supernodes[-1][0]) * sum(map(len, supernodes[-1]))
         if entries > MAX_ENTRIES:
-            raise InputError(
+            raise TooLargeError(
                 f"The reduced system has {size} unknowns, and its factors need more than the limit "
                 f"of {MAX_ENTRIES} entries. Raise tol, or use fewer subdomains."
             )

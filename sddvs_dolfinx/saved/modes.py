@@ -107,4 +107,4 @@ def load(path: Path, V: Any) -> tuple[ReducedModel, Report, Functions]:
     subdomains = meshtags(
         V.mesh, V.mesh.topology.dim, np.arange(len(labels), dtype=np.int32), labels
     )
-    return model, report, Functions(V, Basis(comm, renumber.shape[0], blocks), subdomains)
+    return model, report, Functions(V, Basis(comm, renumber.shape[0], blocks), subdomains, {})

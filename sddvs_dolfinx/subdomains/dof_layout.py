@@ -130,6 +130,13 @@ class Layout:
         users, dofs = np.divmod(distinct(np.concatenate(posted(self.comm, letters))), self.size)
         return dofs - starts[self.comm.rank], users
 
+    def dofs_of(self, s: int) -> np.ndarray:
+        """The global numbers of the dofs of one of this rank's subdomains, in its own order."""
+        patch = self.patches[s]
+        return np.concatenate(
+            [patch.interior, self.interface[patch.trace], self.fixed[patch.fixed]]
+        )
+
     def split(self, owned: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """Rows on the interiors of this rank's subdomains, and on the interface. Collective."""
         *interiors, interface = np.split(self._route.fetch(owned), self._cuts)

@@ -9,6 +9,7 @@ from dolfinx import mesh as meshes
 
 from ..errors import InputError, whole_number
 from ..forms.integrals import cells_of, check_tags, tags_of
+from ..forms.piecewise import labels_in
 from ..parallel import total
 
 _DOFS_PER_AUTOMATIC_PART = 2500
@@ -78,8 +79,11 @@ def partition(V: Any, subdomains: Any, a: Any, L: Any) -> Partition:
 
 
 def _tags_of_dx(a: Any, L: Any) -> Any:
-    tags = tags_of(a, "cell", "a")
-    return tags_of(L, "cell", "L") if tags is None and L is not None else tags
+    """Those of the measure, or else of a ``piecewise``; first in a, then in L."""
+    forms = {"a": a} if L is None else {"a": a, "L": L}
+    found = [tags_of(form, "cell", name) for name, form in forms.items()]
+    found += [labels.tags for form in forms.values() for labels in labels_in(form)]
+    return next((tags for tags in found if tags is not None), None)
 
 
 def _copy_tags(tags: Any, numbers: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .context import Training
 from .interfaces import Snapshot
+from .snapshots import unzipped
 
 #: At least this share of an error is put down to the modes, however large the defects are.
 _LEAST_SHARE = 0.1
@@ -43,7 +44,7 @@ def defects(training: Training, samples: np.ndarray) -> np.ndarray:
 
 def separation_errors(training: Training, snapshots: Sequence[Snapshot]) -> np.ndarray:
     """The errors that numerical separation causes at some snapshots. Collective."""
-    samples, values = np.array([s.sample for s in snapshots]), [s.values for s in snapshots]
+    samples, values = unzipped(snapshots)
     return training.comm.bcast(training.estimator.splitting_errors(samples, np.array(values).T))
 
 

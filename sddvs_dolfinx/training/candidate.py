@@ -1,11 +1,12 @@
 """Turns the modes that either method found into a model, a basis and a way to judge them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..online.basis import Basis, Block
+from ..online.derived import DerivedField
 from ..online.model import Piece, ReducedModel
 from ..online.program import ONE, Graph
 from ..parallel import together, united
@@ -16,12 +17,17 @@ from .context import Training
 
 @dataclass(frozen=True)
 class Candidate:
-    """A model that training may return, with the counts for its report."""
+    """A model that training may return, with the counts for its report.
+
+    It has its linear outputs only, until ``completed`` makes the others from ``separation``.
+    """
 
     model: ReducedModel
     basis: Basis
     terms: dict[str, int]
     subdomains: dict[int, SubdomainReport]
+    separation: Separation | None
+    derived: dict[str, DerivedField] = field(default_factory=dict)
 
 
 def build(training: Training, separation: Separation) -> Candidate:
@@ -101,7 +107,7 @@ def _build(training: Training, separation: Separation) -> Candidate:
         )
     }
     terms = {"interface": len(shared), "interior": sum(r.interior_modes for r in reports.values())}
-    return Candidate(model, Basis(comm, len(layout.subspaces), blocks), terms, reports)
+    return Candidate(model, Basis(comm, len(layout.subspaces), blocks), terms, reports, separation)
 
 
 def _gram(vectors: np.ndarray, kinds: np.ndarray, subspaces: int) -> np.ndarray:

@@ -40,6 +40,13 @@ class Forecast:
         return float(estimates.mean() + 2 * estimates.std() / np.sqrt(len(estimates)))
 
 
+def upper_mean(errors: np.ndarray) -> float:
+    """The mean plus two standard errors."""
+    with np.errstate(all="ignore"):
+        bound = errors.mean() + 2 * errors.std(ddof=1) / np.sqrt(len(errors))
+    return float(np.nan_to_num(bound, nan=np.inf, posinf=np.inf))
+
+
 def forecast(training: Training, candidate: Candidate, count: int | None = None) -> Forecast:
     """At new samples: by default, as many as cost about one full solve. Collective."""
     with training.ledger.stopwatch("estimates"):

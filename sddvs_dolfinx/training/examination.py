@@ -13,6 +13,7 @@ from .candidate import Candidate
 from .context import Training
 from .error_forecast import Forecast, forecast_at
 from .interfaces import Snapshot
+from .output_errors import Comparison, compare
 
 #: Separation holds training back once it is expected to take this share of the aim, or is seen
 #: to make this share of an error that is too large.
@@ -23,9 +24,11 @@ _SHARE_OF_AIM, _SHARE_OF_ERROR = 1 / 3, 1 / 2
 class Examination:
     """Each sample's true error, and its estimate under the ``calibration`` that they gave."""
 
+    samples: np.ndarray
     errors: np.ndarray
     estimates: np.ndarray
     calibration: Calibration
+    outputs: dict[str, Comparison]
 
 
 def true_errors(
@@ -69,7 +72,11 @@ def examine(
             calibration = replace(calibration, is_held_by_separation=True)
     calibration = with_residual_gain(calibration, errors, checked.indicators)
     estimate, error = outlook.mean(calibration.gains), float(errors[: random or None].mean())
-    training.ledger.add_round(
-        Round(solves, len(candidate.model.coefficient_nodes), estimate, error)
-    )
-    return Examination(errors, checked.estimates(calibration.gains), calibration)
+    outputs = compare(training, candidate, snapshots)
+    output_errors = {
+        name: promise.relative(outputs[name].misses[: random or None].mean())
+        for name, promise in training.promises.items()
+    }
+    modes = len(candidate.model.coefficient_nodes)
+    training.ledger.add_round(Round(solves, modes, estimate, error, output_errors))
+    return Examination(samples, errors, checked.estimates(calibration.gains), calibration, outputs)

@@ -8,6 +8,9 @@ from .verdict import Verdict
 #: An error below this is put down to round-off, and a diagonal that spans more to a penalty.
 _ROUND_OFF, _PENALTY = 1e-9, 1e8
 
+#: An allowance within this many times an output's round-off is put down to that.
+_NEAR_ROUND_OFF = 100
+
 
 def explain_failure(training: Training, method: str, verdict: Verdict) -> str:
     """Collective."""
@@ -45,3 +48,28 @@ def _contrast(training: Training) -> float:
         diagonal = np.abs(subdomain.matrix.at(factors).diagonal())
         contrasts += [diagonal.max() / np.median(diagonal[diagonal > 0])] if diagonal.any() else []
     return max(training.comm.allgather(max(contrasts)))
+
+
+def explain_outputs(verdict: Verdict, method: str) -> list[str]:
+    """A warning for each output that does not keep its promise."""
+    messages = []
+    for name, output in verdict.outputs.items():
+        promise = output.promise
+        if output.excess <= 1:
+            continue
+        asked = f"output_tol = {promise.tol:g}"
+        if promise.allowed < promise.tol * promise.usual.size:
+            asked = f"a hundredth of its spread, {promise.relative(promise.allowed):.1e}"
+        if promise.allowed < _NEAR_ROUND_OFF * promise.round_off:
+            advice = "That is about the round-off in it. Raise output_tol."
+        elif not output.is_held_by_modes:
+            advice = "Its integrand is too rough for a few terms or points. Smooth it."
+        elif method == "explicit":
+            advice = 'Use method="condensed", or raise output_tol.'
+        else:
+            advice = "Raise output_tol, or use more subdomains."
+        messages.append(
+            f"The solution keeps tol, but {name!r} has a measured error of {output.error:.1e} and "
+            f"cannot be trusted to {asked}. {advice}"
+        )
+    return messages

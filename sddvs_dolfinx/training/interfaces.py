@@ -16,18 +16,24 @@ from ..subdomains.modes import Separation
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A full solution on this rank's dofs, and its length in each sub-space."""
+    """A full solution on this rank's dofs, its length in each sub-space, and its accuracy."""
 
     sample: np.ndarray
     values: np.ndarray
     norms: np.ndarray
+    accuracy: float
 
 
 class FullSolutions(Protocol):
     """How a full solution is got: from the user's own forms, with no splitting."""
 
-    def solve_many(self, samples: np.ndarray, accuracy: float) -> Iterator[np.ndarray]:
-        """Each sample's solution, to a relative error of ``accuracy`` or better."""
+    def solve_many(
+        self, samples: np.ndarray, accuracy: float
+    ) -> Iterator[tuple[np.ndarray, float]]:
+        """Each sample's solution, with ``accuracy`` if it was iterated to that, and else zero."""
+
+    def round_off(self, solutions: np.ndarray) -> np.ndarray:
+        """For each column, a change such as round-off makes in a solve like the last."""
 
     def adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
         """A⁻ᵀ times each column, to a few digits, with the matrix of the last solution."""

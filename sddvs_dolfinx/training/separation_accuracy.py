@@ -1,16 +1,16 @@
 """Tightens the numerical separation of coefficients until the full solves agree with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError
-from ..outputs.linear import Outputs
+from ..errors import InputError, TooLargeError
 from ..parallel import together, total
 from ..subdomains.affine_problem import AffineProblem
 from .calibration import Calibration, defects, separation_errors, with_defect_gain
 from .context import Training
+from .snapshots import FIRST_SOLVES
 from .verdict import Verdict
 
 type Method = Callable[[Training, Calibration], Verdict]
@@ -25,13 +25,16 @@ _ATTEMPTS = 5
 #: How much finer than seems needed the next separation is, and how much after a failed method.
 _OVERSHOOT, _STEP = 5, 30
 
+#: No separation is tightened by more than this at once.
+_LARGEST_STEP = 1e6
+
 #: Samples of the pool on which the mean defect is taken.
 _DEFECT_SAMPLES = 512
 
 
-def first_accuracies(tol: float) -> tuple[float, float]:
+def first_accuracies(tol: float, tolerances: Mapping[str, float]) -> tuple[float, float]:
     """For the coefficients of the equations and of the outputs."""
-    return max(tol, _FINEST), max(tol / _STEP, _FINEST)
+    return max(tol, _FINEST), max(min(tolerances.values(), default=tol) / _STEP, _FINEST)
 
 
 @dataclass(frozen=True)
@@ -61,22 +64,15 @@ class Separated:
         return Separated(training, self.assemble, finer, calibration)
 
 
-def train_with_separation(
-    training: Training,
-    method: Method,
-    assemble: Callable[[float, float], AffineProblem],
-    outputs: Outputs,
-) -> tuple[Verdict, str | None]:
+def train_with_separation(state: Separated, method: Method) -> tuple[Separated, Verdict]:
     """Run a method, and again on a finer separation while that helps. Collective.
 
-    Also returns what is wrong if an output's terms miss its unsplit form by ``tol``.
-    Validation sees only the solution, and would not notice that.
+    Returns where that ended, and the best verdict.
     """
-    accuracies = np.array(first_accuracies(training.ledger.tol))
-    state, fault = _fitted(Separated(training, assemble, accuracies, Calibration()), outputs)
+    state = _fitted(state)
     best = verdict = method(state.training, state.calibration)
     for _ in range(_ATTEMPTS):
-        if best.bound <= training.aim or not len(state.training.problem.defects):
+        if best.is_enough(state.training) or not len(state.training.problem.defects):
             break
         try:
             finer = replace(state, calibration=verdict.calibration).tightened(np.array([_STEP, 0]))
@@ -86,46 +82,48 @@ def train_with_separation(
             break
         state, earlier = finer, best.bound
         verdict = method(state.training, state.calibration)
-        best = verdict if verdict.bound < earlier else best
+        best = verdict if verdict.bound < earlier or verdict.is_enough(state.training) else best
         if verdict.bound > earlier / 2 and not verdict.calibration.is_held_by_separation:
             break
-    return best, fault
+    return replace(state, calibration=verdict.calibration), best
 
 
-def _fitted(state: Separated, outputs: Outputs) -> tuple[Separated, str | None]:
+def _fitted(state: Separated) -> Separated:
     """Tighten until the first solves agree with the terms."""
-    snapshots, tol = state.training.snapshots.kept[1:], state.training.ledger.tol
-    if not len(state.training.problem.defects) and not outputs.integrals:
-        return state, None
-    samples = np.array([s.sample for s in snapshots])
-    solutions = np.column_stack([s.values for s in snapshots])
-    unsplit = outputs.unsplit(samples, solutions)
     for attempt in range(1, _ATTEMPTS + 1):
-        training = state.training
-        excesses, fault = np.zeros(2), None  # the errors over their shares
+        training, excesses = state.training, np.zeros(2)  # the errors over their shares
         if len(training.problem.defects):
+            snapshots = training.snapshots.kept[1:FIRST_SOLVES]
             seen = separation_errors(training, snapshots)
             calibration = with_defect_gain(state.calibration, training, snapshots, seen)
             state = replace(state, calibration=calibration)
             expected = calibration.defect * state.mean_defect
             excesses[0] = max(seen.mean(), expected) / (_SHARE * training.aim)
-        split = _split_outputs(training.problem, samples, solutions)
-        for name, (exact, round_off) in unsplit.items():
-            miss, size = np.abs(split[name] - exact).mean(), np.abs(exact).mean()
-            # A hundredth of the spread, if that is less, keeps the output's statistics right.
-            spread = exact.std() if exact.std() > 10 * round_off else np.inf
-            allowed = max(min(_SHARE * tol * size, spread / 100), round_off, 1e-300)
-            excesses[1] = max(excesses[1], min(miss, 1e6 * allowed) / allowed)
-            if not miss <= max(tol * size, round_off):
-                fault = (
-                    f"The terms of output {name!r} miss its value, about {size:.1e}, by "
-                    f"{miss:.1e}. Raise tol, or apply the form to solution(xi) yourself."
-                )
+        excesses[1] = _excess_of_linear_outputs(training)
         ratios = training.comm.bcast(np.where(excesses > 1, _OVERSHOOT * excesses, 0))
-        if attempt == _ATTEMPTS or (finer := state.tightened(ratios)) is None:
-            break
+        try:
+            if attempt == _ATTEMPTS or (finer := state.tightened(ratios)) is None:
+                break
+        except TooLargeError:
+            if ratios[0]:
+                raise
+            break  # for an output alone, whose verdict will say how good it is
         state = finer
-    return state, training.comm.bcast(fault)
+    return state
+
+
+def _excess_of_linear_outputs(training: Training) -> float:
+    """How far their terms miss their unsplit forms on the first solves, over their share."""
+    if not training.problem.output_shapes:
+        return 0.0
+    samples, solutions = training.snapshots.first_random()
+    exact = training.outputs.of_solutions(samples, solutions)
+    excesses = [0.0]
+    for name, split in _split_outputs(training.problem, samples, np.array(solutions).T).items():
+        promise, miss = training.promises[name], np.abs(split - exact[name][:1]).sum() / len(split)
+        allowed = max(_SHARE * promise.for_terms, promise.round_off, np.finfo(float).tiny)
+        excesses.append(min(miss, _LARGEST_STEP * allowed) / allowed if allowed < np.inf else 0)
+    return max(excesses)
 
 
 def _split_outputs(

@@ -1,5 +1,7 @@
 """The full solutions that a training has paid for."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..online.error_estimate import relative
@@ -7,8 +9,15 @@ from ..subdomains.dof_layout import Layout
 from .interfaces import FullSolutions, Snapshot
 from .ledger import Ledger
 
+#: Solves before the first fit. Fewer leave the first model so poor that it costs a round.
+FIRST_SOLVES = 8
+
+#: An error below ``tol`` could still swamp a smaller spread, and with it every statistic.
+SPREAD_OVER_ERROR = 100
+
 #: A full solve is this much more accurate than the aim, so that its error does not count.
-_MARGIN = 100
+#: When the aim falls, it is solved again once it is this much worse than a new one.
+_MARGIN, _STALE = 100, 10
 
 #: A sub-space this much shorter than the longest holds round-off only.
 _VANISHING = 1e-11
@@ -19,17 +28,42 @@ class Snapshots:
 
     def __init__(self, full: FullSolutions, layout: Layout, ledger: Ledger) -> None:
         self._full, self._layout, self._ledger = full, layout, ledger
+        self._finest = np.inf
         self.kept: list[Snapshot] = []
 
+    @property
+    def accuracy(self) -> float:
+        """The largest error that a solver was allowed in one of them."""
+        return max(snapshot.accuracy for snapshot in self.kept)
+
     def solve(self, samples: np.ndarray, aim: float) -> list[Snapshot]:
-        snapshots = []
-        with self._ledger.stopwatch("full solves"):
-            solutions = self._full.solve_many(samples, aim / _MARGIN)
-            for sample, values in zip(samples, solutions, strict=True):
-                snapshots.append(Snapshot(sample, values, self._layout.norms(values)))
-                self._ledger.add_full_solve()
+        snapshots = self._solved(samples, min(aim / _MARGIN, self._finest))
         self.kept += snapshots
         return snapshots
+
+    def _solved(self, samples: np.ndarray, accuracy: float) -> list[Snapshot]:
+        snapshots = []
+        with self._ledger.stopwatch("full solves"):
+            solutions = self._full.solve_many(samples, accuracy)
+            for sample, (values, reached) in zip(samples, solutions, strict=True):
+                snapshots.append(Snapshot(sample, values, self._layout.norms(values), reached))
+                self._ledger.add_full_solve()
+        return snapshots
+
+    def sharpen(self, accuracy: float) -> None:
+        """Hold later solves to ``accuracy``, and solve again those that are much worse."""
+        self._finest = min(self._finest, accuracy)
+        stale = [i for i, s in enumerate(self.kept) if s.accuracy > _STALE * self._finest]
+        samples = np.array([self.kept[i].sample for i in stale])
+        for i, snapshot in zip(stale, self._solved(samples, self._finest), strict=True):
+            self.kept[i] = snapshot
+
+    def sharpen_for(self, aim: float) -> None:
+        self.sharpen(aim / _MARGIN)
+
+    def first_random(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The samples and values of the first solves, but for the typical one."""
+        return unzipped(self.kept[1:FIRST_SOLVES])
 
     def spread(self) -> float:
         """The median relative distance of the solutions from the first."""
@@ -41,3 +75,8 @@ class Snapshots:
         """A sub-space in which the solution seems to be round-off only."""
         norms = np.median([snapshot.norms for snapshot in self.kept], axis=0)
         return int(norms.argmin()) if norms.min() < _VANISHING * norms.max() else None
+
+
+def unzipped(snapshots: Sequence[Snapshot]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Their samples, and their values."""
+    return np.array([s.sample for s in snapshots]), [s.values for s in snapshots]

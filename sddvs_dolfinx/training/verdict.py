@@ -6,9 +6,11 @@ import numpy as np
 
 from .calibration import Calibration
 from .candidate import Candidate
+from .completion import completed
 from .context import Training
-from .error_forecast import Forecast, forecast, settled
+from .error_forecast import Forecast, forecast, settled, upper_mean
 from .examination import Examination, examine, true_errors
+from .output_verdict import OutputVerdict, judge_outputs
 
 #: New random samples that a model must pass on, and the worst-looking of many that join them.
 _RANDOM_CHECKS, _WORST_CHECKS = 6, 2
@@ -27,13 +29,24 @@ _FURTHER_CHECKS = 30
 class Verdict:
     """``error`` was measured. ``bound`` is what the mean over all samples is taken to be below.
 
-    ``calibration`` is the latest, to go on from.
+    ``aim`` and ``calibration`` are the latest, to go on from.
     """
 
     candidate: Candidate
     error: float
     bound: float
+    outputs: dict[str, OutputVerdict]
+    aim: float
     calibration: Calibration
+
+    @property
+    def excess(self) -> float:
+        """The largest ratio of an output's error to what it is allowed."""
+        return max((output.excess for output in self.outputs.values()), default=0.0)
+
+    def is_enough(self, training: Training) -> bool:
+        """Whether a method has done its part: the aim is met, or all that the aim is for."""
+        return self.bound <= self.aim or (self.bound <= training.goal and self.excess <= 1)
 
 
 def judge(
@@ -52,6 +65,7 @@ def judge(
     outlook = settled(training, candidate, outlook, calibration.gains)
     worst = outlook.worst(_WORST_CHECKS, calibration.gains)
     samples = np.vstack([training.draw(_RANDOM_CHECKS), worst])
+    candidate = completed(training, candidate)
     found = examine(training, candidate, outlook, calibration, samples, _RANDOM_CHECKS)
     random, tail = np.split(found.errors, [_RANDOM_CHECKS])
     expected = _ESTIMATE_MARGIN * outlook.mean(found.calibration.gains)
@@ -64,15 +78,10 @@ def judge(
         replace(candidate, model=model),
         float(random.mean()),
         max(measured, expected),
+        judge_outputs(training, candidate, outlook, found, _RANDOM_CHECKS),
+        training.aim,
         found.calibration,
     )
-
-
-def upper_mean(errors: np.ndarray) -> float:
-    """The mean plus two standard errors."""
-    with np.errstate(all="ignore"):
-        bound = errors.mean() + 2 * errors.std(ddof=1) / np.sqrt(len(errors))
-    return float(np.nan_to_num(bound, nan=np.inf, posinf=np.inf))
 
 
 def _discredits_the_estimate(found: Examination, aim: float) -> bool:

@@ -71,15 +71,32 @@ class FullSolver:
             self._drop_ksp()
         return load
 
-    def solve_many(self, samples: np.ndarray, accuracy: float) -> Iterator[np.ndarray]:
-        """Each sample's solution to ``accuracy``, from the factors in hand if that is faster."""
+    def solve_many(
+        self, samples: np.ndarray, accuracy: float
+    ) -> Iterator[tuple[np.ndarray, float]]:
+        """Each sample's solution, with ``accuracy`` if it was iterated to that, and else zero.
+
+        They come from the factors in hand if that is faster.
+        """
         for start in range(0, len(samples), _BLOCK):
             block = samples[start : start + _BLOCK]
-            solutions = self._iterate(block, accuracy)
-            if solutions is None:
-                yield from (self.solve(sample, accuracy) for sample in block)
-            else:
-                yield from solutions
+            if (solutions := self._iterate(block, accuracy)) is not None:
+                yield from ((solution, accuracy) for solution in solutions)
+                continue
+            for sample in block:
+                solution = self.solve(sample, accuracy)
+                yield solution, 0.0 if self._is_direct() else accuracy
+
+    def round_off(self, solutions: np.ndarray) -> np.ndarray:
+        """For each column, a change such as round-off makes in a solve with the last matrix.
+
+        Each row is off by a unit in the last place of its terms. On a regular mesh the cells round
+        alike, so part of that has the sign of the solution, and does not cancel.
+        """
+        generator = np.random.default_rng(self._system.comm.rank)
+        signs, noise = generator.uniform(-1, 1, (2, *solutions.shape))
+        terms = np.abs([self._system.times(column) for column in (signs * solutions).T]).T
+        return self.adjoint_solutions(np.finfo(float).eps * terms * (np.sign(solutions) + noise))
 
     def _iterate(self, samples: np.ndarray, accuracy: float) -> np.ndarray | None:
         if not (self._may_iterate and self._ksp and self._system.is_symmetric and accuracy > 1e-12):

@@ -1,0 +1,184 @@
+"""Reads ``u=``, ``outputs=`` and ``derived=``, and sorts the outputs by kind."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.domain import extract_domains
+
+from ..errors import InputError, warn
+from ..forms.integrals import checked
+from ..forms.piecewise import Labels
+from ..inputs.binding import Binding
+from .requests import At, Maximum, check_space, pointwise
+from .spaces import recipe_of
+from .stand_in import StandIn
+
+
+@dataclass(frozen=True)
+class LinearForm:
+    """Linear in the test function, which stands for the solution. None is zero."""
+
+    expression: ufl.Form | None
+
+
+@dataclass(frozen=True)
+class Functional:
+    """A form with no test or trial function."""
+
+    expression: ufl.Form
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The solution itself at some points."""
+
+    points: Any
+    expression: None = None
+
+
+@dataclass(frozen=True)
+class Derived:
+    expression: Any
+    W: fem.FunctionSpace
+
+
+type Request = LinearForm | Functional | Probe | At | Maximum | Derived
+
+
+def subject_of(name: str, request: Request) -> str:
+    return f"{'Derived field' if isinstance(request, Derived) else 'Output'} {name!r}"
+
+
+def declared(
+    V: fem.FunctionSpace, u: StandIn, outputs: Mapping[str, Any], derived: Mapping[str, Any]
+) -> dict[str, Request]:
+    """Each output, then each derived field, checked. Collective."""
+    for name in outputs.keys() & derived.keys():
+        raise InputError(f"{name!r} names an output and a derived field. Rename one of them.")
+    requests = {name: _output(V, u, name, given) for name, given in outputs.items()}
+    requests |= {name: _derived(name, given) for name, given in derived.items()}
+    for name, request in requests.items():
+        if isinstance(request, At | Maximum | Derived):
+            _check_pointwise(V, u, subject_of(name, request), request)
+    return requests
+
+
+def mapped(requests: dict[str, Request], change: Callable[[Any], Any]) -> dict[str, Request]:
+    """With each form and expression changed."""
+    return {
+        name: r if r.expression is None else replace(r, expression=change(r.expression))
+        for name, r in requests.items()
+    }
+
+
+def warn_of_stale_solutions(
+    V: fem.FunctionSpace, u: StandIn, requests: dict[str, Request], binding: Binding
+) -> None:
+    """Warn of an output with no ``u`` in it, but a Function that looks like a copy of it."""
+    elements = [V.ufl_element(), *V.ufl_element().sub_elements]
+    for name, request in requests.items():
+        if isinstance(request, LinearForm | Probe) or u.aliases(request.expression):
+            continue
+        functions = extract_coefficients(request.expression)
+        if u.function not in functions and any(
+            f.ufl_element() in elements and f not in binding.fields and not isinstance(f, Labels)
+            for f in functions
+        ):
+            warn(
+                f"{subject_of(name, request)} does not hold the Function given as u=, so its "
+                "Functions count as fixed data. For a part of the solution use ufl.split(u) or "
+                "u.sub(i), and no copy or collapse() of it."
+            )
+
+
+def _output(V: fem.FunctionSpace, u: StandIn, name: str, given: Any) -> Request:
+    if isinstance(given, At):
+        return At(given.expression, copy(given.points))
+    if isinstance(given, Maximum):
+        return replace(given, cells=copy(given.cells))
+    if isinstance(given, ufl.core.expr.Expr):
+        raise InputError(
+            f"Output {name!r} is an expression, with a value at every point. Multiply it by a "
+            "measure such as dx, or wrap it in sddvs.At or sddvs.Maximum. A field goes in derived=."
+        )
+    if isinstance(given, ufl.BaseForm | fem.Form):
+        return _form(V, u, f"Output {name!r}", given)
+    return Probe(copy(given))
+
+
+def _form(V: fem.FunctionSpace, u: StandIn, subject: str, given: Any) -> Request:
+    parts = given.integrals() if isinstance(given, ufl.Form) else ()
+    if parts and not any(extract_arguments(part.integrand()) for part in parts):
+        if u.user is None:
+            raise InputError(
+                f"{subject} must be a linear form in the test function, or else the problem needs "
+                "u=, the Function that stands for the solution in it."
+            )
+        return Functional(checked(given, 0, V, subject))
+    form = checked(given, 1, V, subject)
+    if form is None or (_is_linear(form) and not u.aliases(form)):
+        return LinearForm(form)
+    test = form.arguments()[0]
+    functional = ufl.replace(form, {test: u.function})
+    slope = expand_derivatives(ufl.derivative(functional, u.function, test))
+    if u.function in slope.coefficients():
+        raise InputError(
+            f"{subject} is not linear in the test function. Write the solution as a "
+            "fem.Function, and pass that to the problem as u=."
+        )
+    rest = expand_derivatives(ufl.replace(form, {test: ufl.zero(*test.ufl_shape)}))
+    if u.user is None and any(f.ufl_function_space() == V for f in rest.coefficients()):
+        raise InputError(
+            f"{subject} has a term with a Function and no test function. Pass u=, the Function "
+            "that stands for the solution, so that it can be told from fixed data."
+        )
+    return Functional(functional)
+
+
+def _is_linear(form: ufl.Form) -> bool:
+    lowered = expand_derivatives(apply_algebra_lowering(form))
+    try:
+        check_form_arity(lowered, form.arguments())
+    except ArityMismatch:
+        return False
+    return True
+
+
+def _derived(name: str, given: Any) -> Derived:
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise InputError(f"derived[{name!r}] must be a pair, (expression, function space).")
+    subject, W = f"Derived field {name!r}", given[1]
+    expression = pointwise(given[0], f"derived[{name!r}]")
+    check_space(W, subject)
+    if expression.ufl_shape != tuple(W.value_shape):
+        raise InputError(
+            f"{subject} has shape {expression.ufl_shape}, but its space has "
+            f"{tuple(W.value_shape)}. Give the space that shape."
+        )
+    if W.component() or recipe_of(W) is None:
+        raise InputError(
+            f"{subject} is in a sub-space, or a quadrature or custom element, which can be neither "
+            'saved nor shown. Use a space such as fem.functionspace(mesh, ("DG", 1)).'
+        )
+    return Derived(expression, W)
+
+
+def _check_pointwise(
+    V: fem.FunctionSpace, u: StandIn, subject: str, request: At | Maximum | Derived
+) -> None:
+    if u.user is None:
+        raise InputError(
+            f"{subject} needs u=, the Function that stands for the solution in its expression. "
+            "Pass it to the problem, as to LinearProblem."
+        )
+    domains = set(extract_domains(request.expression))
+    domains |= set() if isinstance(request, At) else {request.W.ufl_domain()}
+    if domains - {V.mesh.ufl_domain()}:
+        raise InputError(f"{subject} involves a second mesh. Use that of the trial function only.")

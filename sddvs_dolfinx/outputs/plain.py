@@ -1,0 +1,81 @@
+"""Each kind of output as plain DOLFINx computes it from a Function: the truth to hold them to.
+
+Each function compiles what it needs, and returns a ``Reader``. All are collective.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..forms.integrals import compiled
+from ..forms.point_values import Probes, dofs_of_cells
+from .sites import Sites
+from .tables import compiled_at, evaluated
+
+#: Gives this rank's share of an output, at the present values of the Function and variables.
+#: The shares add up, or the largest counts, or each is a rank's own dofs. It is not collective.
+type Reader = Callable[[], np.ndarray]
+
+
+def of_linear_form(form: Any, u: fem.Function, subject: str) -> Reader:
+    kernel, weights = compiled(form, subject), u.copy().x.array
+
+    def read() -> np.ndarray:
+        weights[:] = 0
+        fem.assemble_vector(weights, kernel)
+        return np.array([weights @ u.x.array])
+
+    return read
+
+
+def of_functional(form: Any, subject: str) -> Reader:
+    kernel = compiled(form, subject)
+    return lambda: np.array([fem.assemble_scalar(kernel)])
+
+
+def of_probes(probes: Probes, u: fem.Function) -> Reader:
+    dofs = dofs_of_cells(u.function_space, probes.cells)
+
+    def read() -> np.ndarray:
+        values = np.zeros((probes.shape[0], probes.weights.shape[1]))
+        values[probes.numbers] = np.einsum("pvd,pd->pv", probes.weights, u.x.array[dofs])
+        return values.ravel()
+
+    return read
+
+
+def of_points(
+    expression: Any, sites: Sequence[Sites], size: int, mesh: Any, subject: str
+) -> Reader:
+    kernels = [compiled_at(expression, own.reference, mesh, subject) for own in sites]
+
+    def read() -> np.ndarray:
+        sums = np.zeros(size)
+        for kernel, own in zip(kernels, sites, strict=True):
+            np.add.at(sums, own.targets, own.readout @ _values(kernel, mesh, own))
+        return sums
+
+    return read
+
+
+def of_maximum(expression: Any, sites: Sites, mesh: Any, subject: str) -> Reader:
+    kernel = compiled_at(expression, sites.reference, mesh, subject)
+    return lambda: np.array([_values(kernel, mesh, sites).max(initial=-np.inf)])
+
+
+def of_field(expression: Any, blank: fem.Function, subject: str) -> Reader:
+    W, field = blank.function_space, blank.copy()
+    kernel = compiled_at(expression, W.element.interpolation_points, W.mesh, subject)
+
+    def read() -> np.ndarray:
+        field.interpolate(kernel)
+        return field.x.array[: W.dofmap.index_map.size_local * W.dofmap.index_map_bs].copy()
+
+    return read
+
+
+def _values(kernel: fem.Expression, mesh: Any, sites: Sites) -> np.ndarray:
+    parts = [values.ravel() for _, values in evaluated(kernel, mesh, sites)]
+    return np.concatenate([np.empty(0), *parts])

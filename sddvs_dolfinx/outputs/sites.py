@@ -1,0 +1,180 @@
+"""The points at which each kind of output looks at its expression, and how it adds them up."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from ufl import classes as uc
+
+from ..errors import InputError
+from ..forms.integrals import Integral
+from ..forms.point_values import cells_at, dofs_of_cells, read_points
+from ..inputs.mode_storage import owned_cells
+from ..online.derived import on_used_points
+from ..parallel import together, total
+from ..subdomains.dof_layout import global_dofs
+from .requests import At, Maximum
+
+#: Reference points in one compiled kernel. It is run at all of them in each cell that has one.
+_POINTS_PER_KERNEL = 256
+
+#: An integral may have this many points in each cell or facet, or else this many in all.
+_MOST_PER_ENTITY, _MOST_POINTS = 256, 2_000_000
+
+#: Reference coordinates that agree to so many digits are one point.
+_DIGITS = 13
+
+
+@dataclass(frozen=True)
+class Sites:
+    """This rank's points of one expression. All ranks have the same ``reference`` points.
+
+    Point i is ``reference[places[i]]`` in ``entities[rows[i]]``, where ``rows`` rise. With the
+    expression's entries at each point in turn, ``readout`` times them adds to ``targets``: places
+    in the output, or global dofs. A maximum has no use for these two.
+    """
+
+    expression: Any
+    reference: np.ndarray
+    entities: np.ndarray
+    rows: np.ndarray
+    places: np.ndarray
+    readout: scipy.sparse.csr_array
+    targets: np.ndarray
+
+
+def _everywhere(expression: Any, reference: Any, entities: np.ndarray, weights: Any) -> Sites:
+    rows, places = np.indices((len(entities), len(reference)), np.int32).reshape(2, -1)
+    readout = scipy.sparse.csr_array(np.tile(weights, len(entities))[None])
+    return Sites(expression, reference, entities, rows, places, readout, np.zeros(1, np.int64))
+
+
+def of_integral(integral: Integral, mesh: Any, subject: str) -> Iterator[Sites]:
+    """The quadrature points that FFCx would use. Collective."""
+    cell, dim = mesh.basix_cell(), mesh.topology.dim
+    own = {"cell": dim, "vertex": 0, "ridge": dim - 2}.get(integral.kind, dim - 1)
+    points, weights = _rule(basix.cell.subentity_types(cell)[own][0], integral.metadata)
+    count = len(points) * total(mesh.comm, np.array([len(integral.entities)]))[0]
+    if len(points) > _MOST_PER_ENTITY and count > _MOST_POINTS:
+        raise InputError(
+            f"{subject} would be integrated at {count} points, with degree "
+            f"{integral.metadata['quadrature_degree']}. Set a lower one, as in dx(degree=4)."
+        )
+    if integral.kind not in ("vertex", "ridge"):
+        size = abs(uc.JacobianDeterminant(mesh)) if own == dim else 1
+        if 0 < own < dim:
+            size = uc.FacetJacobianDeterminant(mesh)("+")
+        yield _everywhere(integral.integrand * size, points, integral.entities, weights)
+        return
+    # DOLFINx evaluates on cells and facets only, so these go by their place in the cell.
+    for index, corners in enumerate(basix.topology(cell)[own]):
+        start, *ends = basix.geometry(cell)[corners]
+        axes, size = np.reshape(ends, (own, dim)) - start, 1
+        if own:
+            tangent = ufl.Jacobian(mesh) * ufl.as_vector(axes[0].tolist())
+            size = ufl.sqrt(ufl.inner(tangent, tangent))
+        cells = integral.entities[integral.entities[:, 1] == index, :1]
+        if total(mesh.comm, np.array([len(cells)]))[0]:
+            yield _everywhere(integral.integrand * size, start + points @ axes, cells, weights)
+
+
+def _rule(cell: basix.CellType, metadata: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    rule = metadata.get("quadrature_rule", "default")
+    if cell == basix.CellType.point:
+        return np.zeros((1, 0)), np.ones(1)
+    if rule == "custom":
+        return np.asarray(metadata["quadrature_points"]), np.asarray(metadata["quadrature_weights"])
+    if rule == "vertex":
+        corners = basix.geometry(cell)
+        return corners, np.full(len(corners), basix.cell.volume(cell) / len(corners))
+    kind = basix.quadrature.string_to_type(rule)
+    return basix.make_quadrature(cell, metadata["quadrature_degree"], kind)
+
+
+def of_points(at: At, mesh: Any, name: str) -> tuple[tuple[int, ...], list[Sites]]:
+    """The output's shape, and each point in every cell that holds it. Collective."""
+    comm, width = mesh.comm, int(np.prod(at.expression.ufl_shape))
+    with together(comm):
+        if (points := read_points(at.points, mesh.geometry.dim)) is None:
+            raise InputError(
+                f"The points of output {name!r} must be finite, with one in each row and "
+                f"{mesh.geometry.dim} columns."
+            )
+    found = cells_at(mesh, points, name)
+    counts = total(comm, np.array([len(cells) for cells in found]))
+    numbers = np.repeat(np.arange(len(found)), [len(cells) for cells in found])
+    cells = np.array([cell for cells in found for _, cell, _ in cells], np.int32)
+    own = np.reshape([x for cells in found for *_, x in cells], (-1, mesh.topology.dim))
+    shares = comm.allgather(own.round(_DIGITS) + 0.0)
+    reference, places = np.unique(np.concatenate(shares), axis=0, return_inverse=True)
+    places = places[sum(map(len, shares[: comm.rank])) :][: len(own)]
+    sites = []
+    for start in range(0, len(reference), _POINTS_PER_KERNEL):
+        here = np.flatnonzero(places // _POINTS_PER_KERNEL == start // _POINTS_PER_KERNEL)
+        shares_of_mean = np.repeat(1 / counts[numbers[here]], width)
+        sites.append(
+            Sites(
+                at.expression,
+                reference[start : start + _POINTS_PER_KERNEL],
+                cells[here, None],
+                np.arange(len(here)),
+                places[here] - start,
+                scipy.sparse.eye_array(len(shares_of_mean), format="csr") * shares_of_mean,
+                (numbers[here, None] * width + np.arange(width)).ravel(),
+            )
+        )
+    return (len(points), *at.expression.ufl_shape), sites
+
+
+def of_maximum(maximum: Maximum, name: str) -> Sites:
+    """The interpolation points in each cell. Collective."""
+    mesh, cell_map = maximum.W.mesh, maximum.W.mesh.topology.index_map(maximum.W.mesh.topology.dim)
+    cells = np.arange(cell_map.size_local)
+    if maximum.cells is not None:
+        with together(mesh.comm):
+            listed, count = np.asarray(maximum.cells), cell_map.size_local + cell_map.num_ghosts
+            is_indices = listed.ndim == 1 and (listed.dtype.kind in "iu" or not listed.size)
+            if not is_indices or ((listed < 0) | (listed >= count)).any():
+                raise InputError(
+                    f"The cells of output {name!r} must be indices of this rank's {count} cells, "
+                    "such as cell_tags.find(tag). Turn a mask into indices with numpy.flatnonzero."
+                )
+        cells = owned_cells(mesh, listed.astype(np.int32))
+    if not total(mesh.comm, np.array([len(cells)]))[0]:
+        raise InputError(f"Output {name!r} has no cells. Check the tag that they were taken from.")
+    reference = maximum.W.element.interpolation_points
+    entities = cells.astype(np.int32)[:, None]
+    return _everywhere(maximum.expression, reference, entities, np.ones(len(reference)))
+
+
+def of_field(expression: Any, W: fem.FunctionSpace) -> Sites:
+    """DOLFINx's interpolation as a matrix: each dof is read in the last cell that has it.
+
+    The matrix is found by interpolating a one at each point and entry in turn. Collective.
+    """
+    cell_map = W.mesh.topology.index_map(W.mesh.topology.dim)
+    cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
+    reference, width = W.element.interpolation_points, int(np.prod(W.value_shape))
+    probe, listed = fem.Function(W), dofs_of_cells(W, cells)
+    last = np.zeros(len(probe.x.array), np.int64)
+    np.maximum.at(last, listed, cells[:, None])
+    dofs = np.argsort(last[: W.dofmap.index_map.size_local * W.dofmap.index_map_bs], kind="stable")
+    W.mesh.topology.create_entity_permutations()
+    entries = []
+    for place, entry in np.ndindex(len(reference), width):
+        unit = np.zeros((width, len(cells), len(reference)))
+        unit[entry, :, place] = 1
+        probe.interpolate(lambda _, unit=unit: unit.reshape(width, -1), cells)
+        hit = np.flatnonzero(weights := probe.x.array[dofs])
+        columns = (last[dofs[hit]] * len(reference) + place) * width + entry
+        entries.append((weights[hit], hit, columns))
+    weights, hit, columns = map(np.concatenate, zip(*entries, strict=True))
+    shape = len(dofs), len(cells) * len(reference) * width
+    used, readout = on_used_points(scipy.sparse.csr_array((weights, (hit, columns)), shape), width)
+    rows, places = np.divmod(used, len(reference))
+    return Sites(expression, reference, cells[:, None], rows, places, readout, global_dofs(W, dofs))

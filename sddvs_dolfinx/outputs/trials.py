@@ -1,0 +1,62 @@
+"""Many samples of a surrogate, on which its outputs choose their points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..online.model import ReducedModel
+from ..online.pointwise import Points
+
+#: Samples in a batch, and how many of them come from far in the tails.
+BATCH, _FAR = 512, 64
+
+#: A far sample counts this much in a mean, which is more than its probability.
+_FAR_WEIGHT = 0.01
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Samples that have an answer, their weights in a mean, and the values of ``nodes``."""
+
+    samples: np.ndarray
+    weights: np.ndarray
+    nodes: np.ndarray
+    coefficients: np.ndarray
+
+    @property
+    def is_far(self) -> np.ndarray:
+        return self.weights < 1
+
+    def at(self, points: Points) -> np.ndarray:
+        """``(points, samples)``."""
+        own = self.coefficients.take(np.searchsorted(self.nodes, points.nodes), axis=1)
+        return points.values(self.samples, own)
+
+
+class Trials:
+    """Batch i is the same on every rank, and is made when it is first asked for.
+
+    The first batches come from ``pool``, as do the samples on which the outputs are surveyed. So
+    a sample at which an expression is not finite here is met again there, and reported.
+    """
+
+    def __init__(self, model: ReducedModel, nodes: np.ndarray, pool: np.ndarray, seed: int) -> None:
+        self._model, self._nodes, self._pool, self._seed = model, nodes, pool, seed
+        self._made: dict[int, Batch] = {}
+
+    def __getitem__(self, index: int) -> Batch:
+        if index not in self._made:
+            inputs, generator = self._model.inputs, np.random.default_rng([self._seed, index])
+            usual = self._pool[index * (BATCH - _FAR) :][: BATCH - _FAR]
+            samples = np.vstack(
+                [
+                    usual,
+                    inputs.draw(BATCH - _FAR - len(usual), generator),
+                    inputs.draw_far(_FAR, generator, list(range(inputs.width))),
+                ]
+            )
+            values, failed = self._model.evaluator.values(samples, self._nodes)
+            weights = np.repeat([1, _FAR_WEIGHT], [BATCH - _FAR, _FAR])
+            samples, weights, values = (np.delete(a, failed, 0) for a in (samples, weights, values))
+            self._made[index] = Batch(samples, weights, self._nodes, values)
+        return self._made[index]

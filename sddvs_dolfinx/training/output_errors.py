@@ -1,0 +1,87 @@
+"""Compares a candidate's outputs with what plain DOLFINx makes of the full solutions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..online.model import ReducedModel
+from ..outputs.collection import Outputs
+from ..parallel import together
+from .candidate import Candidate
+from .context import Training
+from .interfaces import Snapshot
+from .output_promise import lengths
+from .snapshots import unzipped
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """An output's ``exact`` values, ``(entries, samples)``, and |q - q̂| at each sample."""
+
+    exact: np.ndarray
+    misses: np.ndarray
+
+
+def compare(
+    training: Training, candidate: Candidate, snapshots: Sequence[Snapshot]
+) -> dict[str, Comparison]:
+    """Collective. For a candidate that is not completed, q̂ is taken from its solution."""
+    if not training.promises:
+        return {}
+    with training.ledger.stopwatch("outputs"):
+        samples, solutions = unzipped(snapshots)
+        exact = training.outputs.of_solutions(samples, solutions)
+        if candidate.separation is None:
+            found = predicted(candidate, samples)
+        else:
+            found = of_its_solution(training.outputs, candidate, samples)
+        return {n: Comparison(q, lengths(training.comm, found[n] - q)) for n, q in exact.items()}
+
+
+def of_its_solution(
+    outputs: Outputs, candidate: Candidate, samples: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Plain DOLFINx on the candidate's solution, so with the error of the modes alone."""
+    model = candidate.model
+    with together(candidate.basis.comm):
+        rows = model.evaluator.values(samples, model.coefficient_nodes)[0]
+    return outputs.of_functions(samples, map(candidate.basis.expand, rows))
+
+
+def predicted(candidate: Candidate, samples: np.ndarray) -> dict[str, np.ndarray]:
+    """What a user would be given, laid out as by ``Outputs.of_functions``. Collective."""
+    model, comm = candidate.model, candidate.basis.comm
+    with together(comm):
+        found = {n: q[: 0 if comm.rank else None] for n, q in each_output(model, samples).items()}
+        rows = {
+            n: model.evaluator.values(samples, f.nodes)[0] for n, f in candidate.derived.items()
+        }
+    return found | {n: f.unchecked(samples, rows[n]) for n, f in candidate.derived.items()}
+
+
+def each_output(model: ReducedModel, samples: np.ndarray) -> dict[str, np.ndarray]:
+    """``(entries, samples)``, where an output that is not finite spoils no other."""
+    values, failed = model.evaluator.values(samples, model.output_nodes)
+    found = {name: q.reshape(len(samples), -1).T for name, q in model.by_output(values).items()}
+    for name, nodes in model.outputs.items() if len(failed) else ():
+        found[name][:, failed] = model.evaluator.values(samples[failed], nodes.ravel())[0].T
+    return found
+
+
+def excess_on_learned(training: Training, candidate: Candidate) -> float:
+    """The largest ratio of an output's error to its allowance, on the first snapshots.
+
+    It costs no solve, and shows what the cut-off of the modes does to the outputs. Collective.
+    """
+    if not training.promises:
+        return 0.0
+    with training.ledger.stopwatch("outputs"):
+        found = of_its_solution(training.outputs, candidate, training.snapshots.first_random()[0])
+        exact = training.outputs.of_solutions(*training.snapshots.first_random())
+        return max(
+            lengths(training.comm, found[name] - exact[name]).mean() / promise.for_terms
+            if promise.for_terms
+            else 0.0
+            for name, promise in training.promises.items()
+        )

@@ -1,0 +1,161 @@
+"""Decides whether each output keeps its promise, on the solves that judged the solution."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..online.derived import DerivedField
+from ..online.model import ReducedModel
+from ..parallel import Serial, together
+from .candidate import Candidate
+from .context import Training
+from .error_forecast import Forecast, upper_mean
+from .examination import Examination
+from .output_errors import Comparison, compare, each_output, of_its_solution
+from .output_promise import Promise, Scale, lengths
+
+#: An output's error scatters more than the solution's, and its scale is itself an estimate.
+_MARGIN = 2
+
+#: Samples on which outputs that choose points are surveyed at least, and fields for being finite.
+_SURVEYED, _SURVEYED_FIELDS = 1024, 256
+
+#: Numbers that a survey may hold, unless that leaves too few samples.
+_MOST_NUMBERS, _FEWEST = 2**23, 128
+
+#: An output is a rare event if this share of the samples make this share of its spread. Random
+#: solves would miss it, so this many more are drawn where it happens.
+_RARE, _MOSTLY, _RARE_CHECKS = 0.05, 0.6, 6
+
+#: The modes are not to blame if they make less than this share of an output's error.
+_MODES_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class OutputVerdict:
+    """``error`` is relative, as measured. The promise holds if ``excess`` is at most one.
+
+    ``promise`` has the scale that was seen here. ``is_held_by_modes`` says that a better solution
+    would help, and not better terms or points of the output itself.
+    """
+
+    error: float
+    excess: float
+    promise: Promise
+    is_held_by_modes: bool
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """The outputs over many samples: their scales, and the samples at which one is not finite.
+
+    ``chances`` are for drawing from those samples, if an output is a rare event.
+    """
+
+    scales: dict[str, Scale]
+    undefined: list[int]
+    chances: np.ndarray | None
+
+
+def judge_outputs(
+    training: Training, candidate: Candidate, outlook: Forecast, found: Examination, random: int
+) -> dict[str, OutputVerdict]:
+    """The first ``random`` samples of ``found`` are random, and the rest looked worst. Collective.
+
+    As for the solution, the mean is bounded both by what was measured and by the error estimate,
+    scaled to each output, over the many samples of ``outlook``.
+    """
+    if not training.promises:
+        return {}
+    with training.ledger.stopwatch("outputs"):
+        survey = _surveyed(training, candidate, len(outlook.samples))
+        extras, weights = _extra_samples(training, survey)
+        further = compare(training, candidate, training.solve(extras)) if len(extras) else {}
+        estimated = outlook.mean(found.calibration.gains) / (found.estimates.sum() or np.inf)
+        verdicts = {}
+        for name, promise in training.promises.items():
+            seen = found.outputs[name]
+            extra = further.get(name, Comparison(seen.exact[:, :0], seen.misses[:0]))
+            usual, worst = np.split(seen.misses, [random])
+            rare = np.inf if np.isinf(extra.misses).any() else extra.misses @ weights
+            bound = max(upper_mean(usual) + worst.sum() / len(outlook.samples), rare)
+            if np.isfinite(bound):
+                bound = max(bound, estimated * seen.misses.sum())
+            exact = Scale.of(training.comm, np.hstack([seen.exact, extra.exact]))
+            scale = survey.scales.get(name) or _smaller(
+                promise.usual, Scale.of(training.comm, seen.exact[:, :random])
+            )
+            promise = replace(promise, exact=exact, usual=scale)
+            error, excess = (
+                promise.relative(max(usual.mean(), rare)),
+                promise.excess(_MARGIN * bound),
+            )
+            verdicts[name] = OutputVerdict(error, excess, promise, True)
+        if all(verdict.excess <= 1 for verdict in verdicts.values()):
+            return verdicts
+        samples = np.vstack([found.samples, extras])
+        for name, values in of_its_solution(training.outputs, candidate, samples).items():
+            both = [found.outputs[name], *([further[name]] if further else [])]
+            by_modes = lengths(training.comm, values - np.hstack([c.exact for c in both])).sum()
+            is_held = by_modes >= _MODES_SHARE * sum(c.misses.sum() for c in both)
+            verdicts[name] = replace(verdicts[name], is_held_by_modes=bool(is_held))
+    return verdicts
+
+
+def _smaller(one: Scale, other: Scale) -> Scale:
+    return Scale(min(one.size, other.size), min(one.spread, other.spread))
+
+
+def _surveyed(training: Training, candidate: Candidate, affordable: int) -> _Survey:
+    model, comm, survey = candidate.model, training.comm, None
+    count = max(affordable, _SURVEYED if training.tables else 0)
+    count = min(count, max(_MOST_NUMBERS // max(len(model.output_nodes), 1), _FEWEST))
+    with together(comm):
+        if comm.rank == 0:
+            survey = _survey_of(model, training.pool[:count])
+        fields = [
+            row
+            for field in candidate.derived.values()
+            for row in _undefined(field, model, training.pool[:_SURVEYED_FIELDS])
+        ]
+    shared = comm.bcast(survey)
+    rows = [row for share in comm.allgather(fields[:1]) for row in share]
+    return replace(shared, undefined=shared.undefined + rows[:1])
+
+
+def _survey_of(model: ReducedModel, samples: np.ndarray) -> _Survey:
+    scales, undefined, chances = {}, [], []
+    for name, values in each_output(model, samples).items():
+        is_finite = np.isfinite(values).all(axis=0)
+        undefined += np.flatnonzero(~is_finite)[:1].tolist()
+        if is_finite.all():
+            scales[name] = Scale.of(Serial(), values)
+            distances = lengths(Serial(), values - np.median(values, axis=1, keepdims=True))
+            largest = np.sort(distances)[-int(_RARE * len(samples)) :]
+            if largest.sum() > max(_MOSTLY * distances.sum(), 1e-12 * scales[name].size):
+                chances.append(distances / distances.sum())
+    return _Survey(scales, sorted(set(undefined)), np.mean(chances, axis=0) if chances else None)
+
+
+def _undefined(field: DerivedField, model: ReducedModel, samples: np.ndarray) -> list[int]:
+    coefficients = model.evaluator.values(samples, field.nodes)[0]
+    parts = (
+        part for block in field.blocks for part in field.on_block(block, samples, coefficients)
+    )
+    return [
+        int(row) for part in parts for row in np.flatnonzero(~np.isfinite(part).all(axis=0))[:1]
+    ]
+
+
+def _extra_samples(training: Training, survey: _Survey) -> tuple[np.ndarray, np.ndarray]:
+    """Samples that random ones would miss, and weights that make their errors a mean over all.
+
+    Where the surrogate is not finite, a full solve tells whether the expression is to blame.
+    """
+    rows, weights = np.array(survey.undefined, int), np.zeros(len(survey.undefined))
+    if (chances := survey.chances) is not None:
+        drawn = training.generator.choice(len(chances), _RARE_CHECKS, p=chances)
+        drawn, counts = np.unique(drawn, return_counts=True)
+        rows = np.append(rows, drawn)
+        weights = np.append(weights, counts / (_RARE_CHECKS * len(chances) * chances[drawn]))
+    return training.pool[rows], weights
