@@ -8,23 +8,31 @@ from typing import Any
 
 import numpy as np
 
+from .analysis.sample_sources import sample_source
 from .analysis.sensitivity import SobolIndices, sobol_indices
 from .analysis.statistics import Statistics, require_functions
 from .environment import require_dolfinx
 from .errors import InputError, whole_number
+from .inputs.fixed_attributes import fixed_attributes
 from .on_demand import OnDemand
 from .online.model import ReducedModel
 from .online.threads import serial_blas
-from .parallel import Serial, require_agreement
+from .parallel import Serial, require_agreement, together
 from .report import Report, Validation, as_html, as_text
 from .saved import archive
 from .saved import model as saved
 
 
+@fixed_attributes(
+    once="names",
+    never="distribution correlation",
+    remedy="It keeps the inputs that it was trained on. Train a new problem for others.",
+)
 class Surrogate:
     """A trained model: made by ``RandomProblem.train`` or ``load``.
 
-    ``xi`` is one sample ``(d,)``, a batch ``(n, d)``, or a mapping from name to value or values.
+    ``xi`` is one sample ``(d,)``, a batch ``(n, d)``, or anything with names: a mapping, a
+    DataFrame, a Series or a structured array. Those are read by name, and may hold others too.
     Arrays that are returned have the samples on their first axis, also if there is only one.
     Under MPI, whatever returns arrays for ``xi`` is local, and all the rest is collective.
 
@@ -98,16 +106,21 @@ class Surrogate:
             )
         return self._validator(self.sample(whole_number(n, "n"), seed), progress)
 
-    def statistics(self, n: int, seed: int = 0, *, progress: bool | None = None) -> Statistics:
-        """Statistics of the solution and of the outputs over n scrambled Sobol samples."""
-        count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
-        require_agreement(self._comm, "statistics", count, seed)
-        return Statistics(self._model, self._functions, self._comm, count, seed, progress)
+    def statistics(self, n: Any, seed: int = 0, *, progress: bool | None = None) -> Statistics:
+        """Statistics of the solution and of the outputs over n scrambled Sobol samples.
+
+        Samples in place of n, in any form that ``xi`` takes, let two surrogates share them.
+        """
+        source = sample_source(self._model.inputs, n, seed, self._comm)
+        return Statistics(self._model, self._functions, self._comm, source, progress)
 
     def sobol(
         self, name: str, n: int, seed: int = 0, *, progress: bool | None = None
     ) -> SobolIndices:
-        """Sobol indices of an output from at least n base samples, or n (d + 2) evaluations."""
+        """Sobol indices of an output from at least n base samples, or n (d + 2) evaluations.
+
+        Inputs that depend on each other share one index, so read ``names`` from the result.
+        """
         count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
         require_agreement(self._comm, "sobol", name, count, seed)
         return sobol_indices(
@@ -130,8 +143,9 @@ class Surrogate:
         functions = require_functions(self._functions)
         from .saved import modes as saved_modes
 
-        header = saved.header_of(self._model, self.report)
-        saved_modes.save(_path(path), header, saved.arrays_of(self._model), functions)
+        with together(self._comm):
+            header, arrays = saved.contents_of(self._model, self.report)
+        saved_modes.save(_path(path), header, arrays, functions)
 
     def __getstate__(self) -> dict[str, Any]:
         if self._functions is not None:

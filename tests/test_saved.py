@@ -16,7 +16,7 @@ import pytest
 import scipy.stats
 import ufl
 from dolfinx import fem, mesh
-from problems import blocks, flux
+from problems import flux
 from support import Square, distance
 
 import sddvs_dolfinx as sddvs
@@ -223,13 +223,13 @@ def test_a_failed_save_leaves_the_old_file_whole(kept, tmp_path, monkeypatch):
 
 
 def test_a_distribution_that_cannot_be_saved_is_named(tmp_path):
-    measured = scipy.stats.rv_histogram(([1, 3], [1, 2, 3]))()
-    model = blocks(2, 4, distribution=measured).problem().train()
-    with pytest.raises(sddvs.InputError, match="'k', a rv_histogram"):
-        model.save(tmp_path / "m")
-    model = (
-        blocks(2, 4, distribution=scipy.stats.poisson_binom(p=[0.3, 0.6], loc=1)).problem().train()
-    )
-    with pytest.raises(sddvs.InputError, match="scalar parameters"):
+    class Wide(scipy.stats.rv_discrete):
+        def _ppf(self, q):
+            return np.ceil(1e7 * q)
+
+    s = Square(n=4)
+    wide = sddvs.RandomVariable(s.mesh, Wide(a=1, b=10**7)(), name="wide")
+    model = s.case(wide * flux(s.u, s.v) * s.dx).problem().train()
+    with pytest.raises(sddvs.InputError, match="'wide' cannot be saved"):
         model.save(tmp_path / "m")
     assert not list(tmp_path.iterdir())

@@ -1,6 +1,6 @@
 """First-order and total Sobol indices of an output."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.stats
@@ -23,6 +23,9 @@ class SobolIndices:
 
     The intervals have one more axis: the low and the high end of 95% confidence. ``groups``
     holds the indices of whole variables, so that a random field counts as one.
+
+    An index has no meaning for one of several inputs that depend on each other. Those share an
+    index, under a name such as ``"E & nu"``, which is also listed in ``dependent``.
     """
 
     output: str
@@ -32,8 +35,13 @@ class SobolIndices:
     first_interval: np.ndarray
     total_interval: np.ndarray
     groups: "SobolIndices | None" = None
+    dependent: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
+        note = "\nIndices are for independent groups. Correlated inputs count as one: "
+        return self._table() + (note + "; ".join(self.dependent) if self.dependent else "")
+
+    def _table(self) -> str:
         if self.first.size > len(self.names):
             return f"Sobol indices of {self.output!r}, in arrays of shape {self.first.shape}"
         first, whole = (
@@ -67,10 +75,12 @@ def sobol_indices(
             "Outputs are declared in RandomProblem(..., outputs=...)."
         )
     inputs, nodes = model.inputs, model.outputs[name].ravel()
-    singles = [(i, i + 1) for i in range(inputs.width)]
-    wholes = [(span.start, span.stop) for span in inputs.columns.values()]
-    # SciPy fails on a single index, so a lone input gets an empty span for company.
-    spare = [(0, 0)] * (inputs.width == 1)
+    singles, wholes = (
+        [tuple(group.tolist()) for group in inputs.independent_groups(whole_variables)]
+        for whole_variables in (False, True)
+    )
+    # SciPy fails on a single index, so a lone group gets an empty one for company.
+    spare: list[tuple[int, ...]] = [()] * (len(singles) == 1)
     spans = {span: index for index, span in enumerate(dict.fromkeys(singles + wholes + spare))}
     most = min(count // _LEAST_REPLICATES, 2**22 // (len(spans) * len(nodes)))
     size = 2 ** int(np.log2(max(most, 16)))
@@ -85,8 +95,9 @@ def sobol_indices(
             a, b = map(inputs.from_uniform, np.hsplit(points, 2))
             f_a, f_b = model.values(a, nodes).T, model.values(b, nodes).T
             f_ab = np.empty((len(spans), len(nodes), size))
-            for (start, stop), index in spans.items():
-                mixed = np.hstack([a[:, :start], b[:, start:stop], a[:, stop:]])
+            for span, index in spans.items():
+                mixed = a.copy()
+                mixed[:, list(span)] = b[:, list(span)]
                 f_ab[index] = model.values(mixed, nodes).T
             means[r], variances[r] = np.mean([f_a, f_b], (0, 2)), np.var([f_a, f_b], (0, 2))
             with np.errstate(all="ignore"):
@@ -117,12 +128,18 @@ def sobol_indices(
     scatter = (weights * (indices - pooled)).std(axis=0, ddof=1) / np.sqrt(replicates)
     margin = scipy.stats.t.ppf(0.975, replicates - 1) * scatter
 
-    def selected(names: list[str], chosen: list[tuple[int, int]]) -> SobolIndices:
+    tied = {column for span in singles if len(span) > 1 for column in span}
+
+    def selected(names: list[str], chosen: list[tuple[int, ...]]) -> SobolIndices:
         shape, which = (2, *model.outputs[name].shape, len(names)), [spans[span] for span in chosen]
         value, half = pooled[..., which].reshape(shape), margin[..., which].reshape(shape)
         interval = np.stack([value - half, value + half], axis=-1)
-        return SobolIndices(name, names, value[0], value[1], interval[0], interval[1])
+        dependent = [n for n, span in zip(names, chosen, strict=True) if tied.intersection(span)]
+        return SobolIndices(
+            name, names, value[0], value[1], interval[0], interval[1], None, dependent
+        )
 
+    names = [inputs.name_of(span) if span[1:] else inputs.names[span[0]] for span in singles]
     return replace(
-        selected(list(inputs.names), singles), groups=selected(list(inputs.columns), wholes)
+        selected(names, singles), groups=selected(list(map(inputs.name_of, wholes)), wholes)
     )

@@ -1,7 +1,8 @@
 """Moments, quantiles and exceedance probabilities, of outputs and as fields."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,7 @@ from ..online.model import ReducedModel, chunks
 from ..online.threads import serial_blas
 from ..parallel import Comm, together, total
 from ..report import as_html, as_text, progress_bar
-from .sobol_points import shares, unit_points
-
-REPLICATES = 32
+from .sample_sources import SampleSource
 
 #: Most numbers held as samples at once: 128 MiB. Beyond that, they are computed again.
 _MOST_KEPT = 2**24
@@ -85,15 +84,15 @@ class Statistics:
         model: ReducedModel,
         functions: Any,
         comm: Comm,
-        count: int,
-        seed: int,
+        source: SampleSource,
         progress: bool | None,
     ) -> None:
-        self._model, self._functions, self._seed, self.count = model, functions, seed, count
+        self._model, self._functions, self._source = model, functions, source
+        self.count = count = source.count
         coefficients = model.coefficient_nodes if functions else model.coefficient_nodes[:0]
         nodes, first = np.concatenate([coefficients, model.output_nodes]), len(coefficients)
         groups = {p.columns.tobytes(): p.columns for p in model.pieces} if functions else {}
-        sizes = np.array(shares(count, REPLICATES))
+        sizes = np.array(source.sizes)
         keeps = count * (len(nodes) - first) <= _MOST_KEPT
 
         sums, squares = np.zeros((len(sizes), len(nodes))), np.zeros(len(nodes) - first)
@@ -102,32 +101,38 @@ class Statistics:
         own = np.array_split(np.arange(len(sizes)), comm.size)[comm.rank]
         bar = progress_bar(comm, progress, "statistics", "samples", sizes[own].sum())
         with together(comm), bar, serial_blas():
-            centre = np.median(next(self._values(nodes, 0, 15)), axis=0)
-            for replicate in own:
-                for values in self._values(nodes, replicate, sizes[replicate]):
+            centre = np.median(model.values(next(source.part(0, 15, len(nodes))), nodes), axis=0)
+            for index in own:
+                for batch in source.part(index, sizes[index], len(nodes)):
+                    values = model.values(batch, nodes)
                     if keeps:
                         kept.append(values[:, first:].copy())
                     values -= centre
-                    sums[replicate] += values.sum(axis=0)
+                    sums[index] += values.sum(axis=0)
                     squares += np.einsum("so,so->o", values[:, first:], values[:, first:])
                     for key, columns in groups.items():
                         part = values.take(columns, axis=1)
                         grams[key] += part.T @ part
                     bar.update(len(values))
         sums, squares = total(comm, sums), total(comm, squares)
-        self._kept = None
+        held = None
         if keeps:
-            self._kept = np.concatenate(comm.allgather(np.concatenate(kept)))
-            self._kept.flags.writeable = False
+            held = np.concatenate(comm.allgather(np.concatenate(kept)))
+            held.flags.writeable = False
 
         offset = sums.sum(axis=0) / count
-        scatter = (sums - sizes[:, None] * offset)[:, first:] ** 2
-        error = np.sqrt(scatter.sum(axis=0) * len(sizes) / (len(sizes) - 1)) / count
         std = np.sqrt(np.maximum(squares / count - offset[first:] ** 2, 0))
+        error = source.standard_error((sums - sizes[:, None] * offset)[:, first:], std)
         table = np.array([(centre + offset)[first:], std, error])
         places = model.by_output(np.arange(len(std))[None])
+        entries = {
+            name: partial(_computed_again, model, source, nodes.ravel())
+            if held is None
+            else partial(_columns, held[:, places[name].min() : places[name].max() + 1])
+            for name, nodes in model.outputs.items()
+        }
         self.outputs = {
-            name: OutputStatistics(name, mean, std, error, count, self._reader(places[name]))
+            name: OutputStatistics(name, mean, std, error, count, entries[name])
             for name, (mean, std, error) in model.by_output(table).items()
         }
         if functions:
@@ -148,28 +153,13 @@ class Statistics:
                 "std": functions.make(np.sqrt(variance), "std"),
             }
 
-    def _values(self, nodes: np.ndarray, replicate: int, count: int) -> Iterator[np.ndarray]:
-        inputs = self._model.inputs
-        for points in unit_points(inputs.width, count, self._seed, replicate, len(nodes)):
-            yield self._model.values(inputs.from_uniform(points), nodes)
-
-    def _all_values(self, nodes: np.ndarray, count: int) -> np.ndarray:
-        found, start = np.empty((count, len(nodes))), 0
-        for replicate, size in enumerate(shares(count, REPLICATES)):
-            for values in self._values(nodes, replicate, size):
-                found[start : start + len(values)] = values
-                start += len(values)
-        return found
-
-    def _reader(self, places: np.ndarray) -> Callable[[slice], np.ndarray]:
-        places = places.ravel()
-
-        def entries(wanted: slice) -> np.ndarray:
-            if self._kept is not None:
-                return self._kept[:, places[0] : places[-1] + 1][:, wanted]
-            return self._all_values(self._model.output_nodes[places[wanted]], self.count)
-
-        return entries
+    def __getstate__(self) -> dict[str, Any]:
+        if self._functions is not None:
+            raise TypeError(
+                "Statistics with fields cannot be pickled. Send their .outputs, or take them from "
+                "a surrogate that was loaded without V."
+            )
+        return vars(self)
 
     def _check_fields(self, linear: bool = False) -> None:
         require_functions(self._functions)
@@ -221,7 +211,9 @@ class Statistics:
                 f"The coefficients of {count} samples exceed 1 GiB. Use at most {most}."
             )
         with together(basis.comm):
-            coefficients = self._all_values(nodes, count)
+            coefficients = _values(
+                self._model, self._source.chunks(count, len(nodes)), nodes, count
+            )
 
         def on_block(block: Block) -> np.ndarray:
             own = coefficients[:, block.columns].T
@@ -246,6 +238,27 @@ class Statistics:
 
     def _repr_html_(self) -> str:
         return as_html(self._rows())
+
+
+def _values(
+    model: ReducedModel, batches: Iterable[np.ndarray], nodes: np.ndarray, count: int
+) -> np.ndarray:
+    found, start = np.empty((count, len(nodes))), 0
+    for batch in batches:
+        found[start : start + len(batch)] = model.values(batch, nodes)
+        start += len(batch)
+    return found
+
+
+def _computed_again(
+    model: ReducedModel, source: SampleSource, nodes: np.ndarray, wanted: slice
+) -> np.ndarray:
+    nodes = nodes[wanted]
+    return _values(model, source.chunks(source.count, len(nodes)), nodes, source.count)
+
+
+def _columns(values: np.ndarray, wanted: slice) -> np.ndarray:
+    return values[:, wanted]
 
 
 def _single(levels: np.ndarray) -> float:

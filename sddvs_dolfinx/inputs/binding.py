@@ -1,5 +1,6 @@
 """Finds the random variables of a problem, and gives them the values of a sample."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -9,10 +10,14 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..internals import mark_of
+from ..online.laws import Measurements
 from ..online.samples import Inputs
-from .variables import RandomVariable, unclaimed
+from ..parallel import together
+from .correlation import correlated
+from .records import take_up
+from .variables import RandomVariable
 
 
 class Binding:
@@ -22,19 +27,37 @@ class Binding:
     the size of a compiled kernel does not depend on the number of modes.
     """
 
-    def __init__(self, mesh: Any, uses: Sequence[Any], bcs: Sequence[fem.DirichletBC]) -> None:
+    def __init__(
+        self,
+        mesh: Any,
+        uses: Sequence[Any],
+        bcs: Sequence[fem.DirichletBC],
+        correlation: Any = None,
+    ) -> None:
         variables = {
-            constant.serial: constant
+            constant.record.serial: constant
             for use in uses
             for constant in extract_type(use, ufl.Constant)
             if isinstance(constant, RandomVariable)
         }
-        found = {serial: (v.description, v.value) for serial, v in variables.items()}
+        found = {serial: (v.record, v.value) for serial, v in variables.items()}
         for bc in bcs:
-            if (mark := mark_of(bc)) is not None:
-                found[mark[0]] = mark[1], bc.g.value
+            if (record := mark_of(bc)) is not None:
+                found[record.serial] = record, bc.g.value
+        if not found:
+            raise InputError(
+                "No random variable appears in a, L, bcs or outputs. Put the RandomVariable itself "
+                "into the form in place of a Constant: its .value is only a fixed number."
+            )
         serials = sorted(found)
-        self.inputs = Inputs([found[serial][0] for serial in serials])
+        records = [found[serial][0] for serial in serials]
+        with together(mesh.comm):
+            self.inputs = correlated(Inputs([r.description for r in records]), correlation)
+        if len(set(mesh.comm.allgather(_fingerprint(self.inputs, correlation)))) > 1:
+            raise InputError(
+                "The measurements or correlations differ between MPI ranks. Give each rank all "
+                "of them: broadcast what one rank has read or drawn."
+            )
         self._columns = dict(zip(serials, self.inputs.columns.values(), strict=True))
         self._storage = [(found[serial][1], self._columns[serial]) for serial in serials]
         fields = [variables[s].field for s in sorted(variables) if variables[s].field is not None]
@@ -42,17 +65,18 @@ class Binding:
         self._shared = {shelf: shelf.functions[0].copy() for shelf in shelves}
         #: The random field that each realisation stands for. Those of a shelf share their memory.
         self.fields = {fem.Function(f.space, self._shared[f.shelf].x): f for f in fields}
-        _warn_of_unused(mesh, serials)
+        take_up(records, mesh.ufl_domain())
 
     def columns(self, variable: RandomVariable) -> np.ndarray:
         """A variable's columns, in the variable's shape."""
-        span = self._columns[variable.serial]
+        span = self._columns[variable.record.serial]
         return np.arange(span.start, span.stop).reshape(variable.ufl_shape)
 
     def columns_of_condition(self, bc: fem.DirichletBC) -> range:
         """The columns that give a plain boundary condition its value; none if it is fixed."""
-        mark = mark_of(bc)
-        return range(0) if mark is None else range(self.inputs.width)[self._columns[mark[0]]]
+        if (record := mark_of(bc)) is None:
+            return range(0)
+        return range(self.inputs.width)[self._columns[record.serial]]
 
     def with_realisations(self, form: Any) -> Any:
         """A form or expression for splitting, with a Function of its own for each field."""
@@ -92,25 +116,12 @@ class Binding:
                 storage[...] = value
 
 
+def _fingerprint(inputs: Inputs, correlation: Any) -> tuple[Any, ...]:
+    """The data that users read from files or draw at random, as ranks may do differently."""
+    tables = [v.law.rows for v in inputs.variables if isinstance(v.law, Measurements)]
+    pairs = frozenset((correlation or {}).items())
+    return pairs, *(hashlib.sha256(table.tobytes()).digest() for table in tables)
+
+
 def _replaced(form: Any, mapping: dict[Any, Any]) -> Any:
     return ufl.replace(form, mapping) if mapping and form is not None else form
-
-
-def _warn_of_unused(mesh: Any, used: list[int]) -> None:
-    """Warn, once, of variables on this mesh that no problem has used."""
-    for serial in used:
-        unclaimed.pop(serial, None)
-    idle = [v for v in list(unclaimed.values()) if v.ufl_domain() is mesh.ufl_domain()]
-    for variable in idle:
-        del unclaimed[variable.serial]
-    if not used:
-        raise InputError(
-            "No random variable appears in a, L, bcs or outputs. Put the RandomVariable itself "
-            "into the form in place of a Constant: its .value is only a fixed number."
-        )
-    if idle:
-        names = ", ".join(repr(variable.name or str(variable)) for variable in idle)
-        warn(
-            f"No form or condition of this problem uses the random variable {names}, so samples "
-            "have no column for it. If it should act, use the variable itself, not its .value."
-        )

@@ -12,10 +12,11 @@ from dolfinx import fem
 
 from ..errors import InputError, warn, whole_number
 from ..on_demand import OnDemand
-from ..online.samples import check_distribution
+from ..online.distributions import law_of
 from ..online.threads import serial_blas
 from ..parallel import together
 from .field_nodes import nodes_of
+from .fixed_attributes import fixed_attributes
 from .karhunen_loeve import MOST_TERMS, expand
 from .mode_storage import owned_cells, shelf_for
 from .variables import RandomVariable
@@ -24,6 +25,11 @@ _LEAST_RESOLVED = 0.7
 _STANDARD_NORMAL = scipy.stats.norm()
 
 
+@fixed_attributes(
+    once="space variable eigenvalues energy resolved error",
+    never="W covariance terms mean distribution cells name value",
+    remedy="Make a new one, or assign to the name, distribution or value of its .variable.",
+)
 class RandomField:
     """The field ``mean + Σ sqrt(λ_i) ξ_i φ_i(x)``, with (λ_i, φ_i) the covariance's eigenpairs.
 
@@ -36,8 +42,9 @@ class RandomField:
         terms: The number of terms. If None, ``energy`` decides it.
         energy: The share of the variance to keep.
         mean: A number or a scalar UFL expression, which may be random itself.
-        distribution: A frozen ``scipy.stats`` distribution for each ξ_i; standard normal if
-            None. It is not rescaled: the field's covariance is multiplied by its variance.
+        distribution: That of each ξ_i, as for a ``RandomVariable``; standard normal if None.
+            It is not rescaled: the field's covariance is multiplied by its variance. One of
+            several columns is that of all ξ_i together, and sets ``terms``.
         cells: Indices of this rank's cells that the field varies on; the whole mesh if None.
             Elsewhere the field equals ``mean``.
         name: The name of its variable in samples, reports and plots.
@@ -69,8 +76,14 @@ class RandomField:
         distribution = _STANDARD_NORMAL if distribution is None else distribution
         with together(mesh.comm):
             terms = _checked_size(terms, energy)
+            if columns := law_of(distribution, name).shape:
+                if terms not in (None, columns[0]):
+                    raise InputError(
+                        f"The distribution has {columns[0]} columns, one for each term, but "
+                        f"terms={terms}. Leave terms out."
+                    )
+                terms = _checked_size(columns[0], energy)
             mean = _checked_mean(mean)
-            check_distribution(distribution, name)
             listed = None if cells is None else _checked_cells(cells, mesh)
         chosen = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
         if listed is not None:
@@ -91,6 +104,7 @@ class RandomField:
 
         self.space = W
         self.eigenvalues = expansion.eigenvalues
+        self.eigenvalues.flags.writeable = False
         self.energy = min(float(self.eigenvalues.sum()) / expansion.variance, 1.0)
         self.resolved = expansion.resolved
         self.error = expansion.error

@@ -1,7 +1,6 @@
 """Random variables: Constants that know their distribution."""
 
-import itertools
-import weakref
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,14 +9,16 @@ from dolfinx import fem
 
 from ..errors import InputError, warn, whole_number
 from ..internals import mark_constant
-from ..online.samples import Variable, check_distribution
+from ..online.columns import Variable
+from ..online.distributions import law_of
+from ..online.laws import Law, Measurements
+from .fixed_attributes import fixed_attributes
+from .records import Record
 
-_serials = itertools.count()
 
-#: Variables that no problem has taken up yet, by serial number.
-unclaimed: "weakref.WeakValueDictionary[int, RandomVariable]" = weakref.WeakValueDictionary()
-
-
+@fixed_attributes(
+    once="field record", never="mesh shape correlation", remedy="Make a new one, and new forms."
+)
 class RandomVariable(fem.Constant):
     """An uncertain input. It goes wherever a ``fem.Constant`` goes.
 
@@ -25,8 +26,11 @@ class RandomVariable(fem.Constant):
 
     Args:
         mesh: The mesh of the problem.
-        distribution: A frozen ``scipy.stats`` distribution, such as ``uniform(1, 3)``.
-        shape: ``(n,)`` gives n independent copies, ``y[0]`` to ``y[n - 1]``.
+        distribution: From ``scipy.stats``, such as ``uniform(1, 3)``, ``Normal(mu=1, sigma=2)``
+            or a ``multivariate_normal``; or measurements, ``(n,)`` or ``(n, m)``, whose rows are
+            drawn whole.
+        shape: ``(n,)`` gives n independent copies, ``y[0]`` to ``y[n - 1]``. A distribution of
+            several columns sets it.
         name: Its name in samples, reports and plots.
     """
 
@@ -41,24 +45,69 @@ class RandomVariable(fem.Constant):
                 f"The first argument of RandomVariable is the DOLFINx mesh, not {mesh!r}. "
                 "After read_mesh, pass its .mesh."
             )
-        if name is not None and not (isinstance(name, str) and name):
-            raise InputError(f"name must be a non-empty string, not {name!r}.")
-        check_distribution(distribution, name)
+        law = law_of(distribution, _checked_name(name))
         axes = shape if isinstance(shape, tuple | list) else (shape,)
-        shape = tuple(whole_number(axis, "Each entry of shape") for axis in axes)
-        super().__init__(mesh, np.full(shape, distribution.median(), dtype=np.float64))
-        self.name = name
-        self.distribution = distribution
-        #: Position in the order of creation, which is the order of a sample's columns.
-        self.serial = next(_serials)
-        self.description = Variable(name or "", distribution, shape)
-        mark_constant(self, (self.serial, self.description))
-        unclaimed[self.serial] = self
+        shape = tuple(whole_number(axis, "Each entry of shape") for axis in axes) or law.shape
+        _check_shape(law, shape)
+        super().__init__(mesh, np.full(shape, law.median(), dtype=np.float64))
+        self._distribution = _kept(distribution, law)
+        self.record = Record(Variable(name or "", law, shape), mesh.ufl_domain(), str(self))
+        mark_constant(self, self.record)
+
+    @property
+    def name(self) -> str | None:
+        """It can be assigned until a problem uses the variable."""
+        return self.record.description.name or None
+
+    @name.setter
+    def name(self, name: str | None) -> None:
+        if _checked_name(name) != self.name:
+            self._change("name", name=name or "")
+
+    @property
+    def distribution(self) -> Any:
+        """It can be assigned until a problem uses the variable, which also resets ``value``."""
+        return self._distribution
+
+    @distribution.setter
+    def distribution(self, distribution: Any) -> None:
+        law = law_of(distribution, self.name)
+        _check_shape(law, self.ufl_shape)
+        self._change("distribution", law=law)
+        self._distribution, self.value = _kept(distribution, law), law.median()
+
+    def _change(self, attribute: str, **changes: Any) -> None:
+        if self.record.is_used:
+            raise InputError(
+                f"The {attribute} of {self.name or str(self)!r} cannot change, since a problem "
+                "already has the old one. Make a new RandomVariable, and put it into the forms "
+                "with ufl.replace(a, {old: new})."
+            )
+        self.record.description = replace(self.record.description, **changes)
+
+    @property
+    def value(self) -> np.ndarray:
+        """The present value, which plain DOLFINx computes with."""
+        self.record.was_read = True
+        return super().value
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        np.copyto(super().value, np.asarray(value))
 
     def __float__(self) -> NoReturn:
         raise InputError(self._freezing_message())
 
     __complex__ = __float__
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        # Reached by function.x.array[cells] = k, where NumPy would hide the error of __float__.
+        if dtype is not None and np.dtype(dtype).kind != "O":
+            raise InputError(self._freezing_message())
+        entries = np.empty(self.ufl_shape, object)
+        for index in np.ndindex(entries.shape):
+            entries[index] = self[index] if index else self
+        return entries
 
     def evaluate(self, *_: Any, **__: Any) -> NoReturn:
         # Reached by float(2 * k). UFL replaces the error with a bare TypeError, so warn as well.
@@ -73,5 +122,28 @@ class RandomVariable(fem.Constant):
         return (
             f"The random variable {self.name or str(self)!r} cannot become a plain number: that "
             "would freeze it. In a form use UFL's functions (ufl.exp, ufl.sqrt), not math's or "
-            "float(). To read its present value, use .value."
+            "float(). To give cells their materials, use sddvs.piecewise(mesh, cell_tags, "
+            "{tag: value}), not a Function's array. To read its present value, use .value."
         )
+
+
+def _checked_name(name: Any) -> str | None:
+    if name is not None and not (isinstance(name, str) and name):
+        raise InputError(f"name must be a non-empty string, not {name!r}.")
+    return name
+
+
+def _check_shape(law: Law, shape: tuple[int, ...]) -> None:
+    if law.shape not in ((), shape):
+        raise InputError(
+            f"The distribution has {law.shape[0]} columns, which gives the variable the shape "
+            f"{law.shape}, not {shape}. Make a variable without shape=."
+        )
+
+
+def _kept(distribution: Any, law: Law) -> Any:
+    """Measurements as a read-only copy, since a change to them would have no effect."""
+    if isinstance(law, Measurements):
+        distribution = np.array(distribution, np.float64)
+        distribution.flags.writeable = False
+    return distribution

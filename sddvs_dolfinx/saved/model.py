@@ -3,37 +3,40 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import numpy as np
-import scipy.stats
 
-from ..errors import InputError
 from ..online.error_estimate import PROBES, Sketch
 from ..online.model import Piece, ReducedModel
 from ..online.operations import Op, has_right_counts
 from ..online.program import Program
-from ..online.samples import Inputs, Variable, check_distribution
 from ..online.sparsity import Element
 from ..report import Report, Round, SubdomainReport
 from .archive import Archive, require
+from .variables import describe_inputs, read_inputs
 
 _LISTS = ("elements", "pieces", "sketches")
 
 
-def header_of(model: ReducedModel, report: Report) -> dict[str, Any]:
+def contents_of(
+    model: ReducedModel, report: Report
+) -> tuple[dict[str, Any], Iterator[tuple[str, np.ndarray]]]:
+    """The header, and the arrays by name."""
+    header, tables = describe_inputs(model.inputs)
+    return header | _header_of(model, report), chain(tables.items(), _arrays_of(model))
+
+
+def _header_of(model: ReducedModel, report: Report) -> dict[str, Any]:
     return {
-        "variables": [
-            {"name": v.name, "shape": v.shape, **_describe_distribution(v)}
-            for v in model.inputs.variables
-        ],
         "outputs": [{"name": name, "shape": nodes.shape} for name, nodes in model.outputs.items()],
         "counts": {name: len(getattr(model, name)) for name in _LISTS},
         "report": asdict(report),
     }
 
 
-def arrays_of(model: ReducedModel) -> Iterator[tuple[str, np.ndarray]]:
+def _arrays_of(model: ReducedModel) -> Iterator[tuple[str, np.ndarray]]:
     for name, array in model.program._asdict().items():
         yield f"program/{name}", array
     for name in (
@@ -52,44 +55,6 @@ def arrays_of(model: ReducedModel) -> Iterator[tuple[str, np.ndarray]]:
                 yield f"{name}/{index}/{key}", array
 
 
-def _family(name: Any) -> Any:
-    family = getattr(scipy.stats, name, None) if isinstance(name, str) else None
-    return (
-        family if isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete) else None
-    )
-
-
-def _describe_distribution(variable: Variable) -> dict[str, Any]:
-    frozen = variable.distribution
-    name, parameters = frozen.dist.name, [*frozen.args, *frozen.kwds.values()]
-    if type(frozen.dist) is not type(_family(name)) or any(map(np.ndim, parameters)):
-        raise InputError(
-            f"The distribution of {variable.name!r}, a {type(frozen.dist).__name__}, cannot be "
-            "saved: only the named families of scipy.stats can, with scalar parameters. Use one of "
-            "those, or write the variable in the form as a function of one."
-        )
-    return {
-        "family": name,
-        "args": [float(value) for value in frozen.args],
-        "kwds": {key: float(value) for key, value in frozen.kwds.items()},
-    }
-
-
-def _read_inputs(entries: list[dict[str, Any]], most: int) -> Inputs:
-    variables = []
-    for entry in entries:
-        name, shape, family = entry["name"], tuple(entry["shape"]), _family(entry["family"])
-        require(isinstance(name, str) and family is not None, "a variable is unknown")
-        require(all(isinstance(axis, int) and axis > 0 for axis in shape), "a shape is invalid")
-        most -= math.prod(shape)
-        require(most > 0, "its variables exceed the size limit")
-        keywords = {key: float(value) for key, value in entry["kwds"].items()}
-        distribution = family(*map(float, entry["args"]), **keywords)
-        check_distribution(distribution, name)
-        variables.append(Variable(name, distribution, shape))
-    return Inputs(variables)
-
-
 def _read_program(file: Archive) -> Program:
     ops = file.indices("program/ops", len(Op))
     operands = file.indices("program/operands", len(ops))
@@ -103,7 +68,7 @@ def _read_program(file: Archive) -> Program:
 def read_model(file: Archive) -> ReducedModel:
     header, program = file.header, _read_program(file)
     size = len(program.ops)
-    inputs, unknowns = _read_inputs(header["variables"], size), file.indices("unknowns", size)
+    inputs, unknowns = read_inputs(file, size), file.indices("unknowns", size)
     given = np.concatenate([np.arange(1 + inputs.width), unknowns])
     require(np.array_equal(np.flatnonzero(program.ops == Op.GIVEN), given), "inputs do not match")
     require((np.diff(unknowns) == 1).all(), "its unknowns are scattered")

@@ -1,0 +1,114 @@
+"""Turns a SciPy object into something that a file can hold: a family's name, or a table."""
+
+from typing import Any
+
+import numpy as np
+import scipy.stats
+from scipy.special import ndtr, ndtri
+
+from ..errors import InputError, warn
+from ..online.distributions import FAMILIES
+from ..online.laws import Histogram, Law, QuantileTable, SciPyLaw, Steps
+
+#: A tabulated quantile is right to this share of its scale, or else to this much in probability.
+ACCURACY, PROBABILITY = 1e-6, 1e-8
+#: A table starts from this many knots, and is refined up to this size: 16 MiB.
+_FIRST_KNOTS, _MOST_KNOTS = 513, 2**20
+#: The values of a discrete law are listed this far into its tails.
+_TAIL = 1e-12
+
+
+def family_named(name: Any) -> Any:
+    family = getattr(scipy.stats, name, None) if isinstance(name, str) else None
+    return family if isinstance(family, FAMILIES) else None
+
+
+def named(law: SciPyLaw) -> dict[str, Any] | None:
+    """The family of ``scipy.stats`` and the scalar parameters that give this law, if any do."""
+    given = law.distribution
+    if type(given) in (scipy.stats.Normal, type(scipy.stats.Normal())):
+        given = scipy.stats.norm(given.mu, given.sigma)
+    elif type(given) is scipy.stats.Uniform:
+        given = scipy.stats.uniform(given.a, given.b - given.a)
+    if not hasattr(given, "dist") or type(given.dist) is not type(family_named(given.dist.name)):
+        return None
+    if any(map(np.ndim, [*given.args, *given.kwds.values()])):
+        return None
+    return {
+        "family": given.dist.name,
+        "args": [float(value) for value in given.args],
+        "kwds": {key: float(value) for key, value in given.kwds.items()},
+    }
+
+
+def tabulated(law: SciPyLaw, name: str) -> Law:
+    """A table of the law: exact for a histogram or discrete values, and else to ``ACCURACY``."""
+    with np.errstate(all="ignore"):
+        return _steps(law, name) if law.is_discrete else _histogram(law) or _quantiles(law, name)
+
+
+def _histogram(law: SciPyLaw) -> Histogram | None:
+    family = getattr(law.distribution, "dist", None)
+    # SciPy has no public way to the bins. Without this one, a table of quantiles serves.
+    edges = getattr(family, "_hbins", None)
+    if family is None or edges is None or type(family) is not scipy.stats.rv_histogram:
+        return None
+    low, high = law.distribution.support()
+    scale = (high - low) / (edges[-1] - edges[0])
+    values = np.asarray(edges * scale + (low - edges[0] * scale), np.float64)
+    return Histogram(np.maximum.accumulate(np.minimum(family.cdf(edges), 1)), values)
+
+
+def _steps(law: SciPyLaw, name: str) -> Steps:
+    low, high = law.from_uniform(np.array([_TAIL, 1 - _TAIL]))
+    if not high - low < _MOST_KNOTS:
+        raise InputError(
+            f"The distribution of {name!r} cannot be saved: it is no named family of scipy.stats, "
+            f"and has over {_MOST_KNOTS} values. Use a named family, or an array of its samples."
+        )
+    values = low + np.arange(round(high - low) + 1.0)
+    # A shift that is not whole can round a value to just below its step.
+    levels = law.distribution.cdf(values if low == round(low) else values + 0.5)
+    return Steps(np.maximum.accumulate(np.minimum(levels, 1)), values, law.is_bounded)
+
+
+def _quantiles(law: SciPyLaw, name: str) -> QuantileTable:
+    """Halve each interval of normal scores until the line across it is right in its middle.
+
+    The scale of a quantile x is the interquartile range plus its distance from the median, but
+    at most |x| for a law of one sign, since a small conductivity matters as much as a large one.
+    """
+    lower, median, upper = law.from_uniform(np.array([0.25, 0.5, 0.75]))
+    low, high = law.distribution.support()
+    scores = np.linspace(1, -1, _FIRST_KNOTS) * ndtri(2.0**-53)
+    values = law.from_uniform(ndtr(scores))
+    is_kept = np.isfinite(values) | (ndtr(-np.abs(scores)) > PROBABILITY)
+    scores, values = scores[is_kept], values[is_kept]
+    is_open = np.ones(len(scores) - 1, bool)
+    while len(at := np.flatnonzero(is_open & (np.diff(ndtr(scores)) > PROBABILITY))):
+        if len(scores) + len(at) > _MOST_KNOTS:
+            warn(
+                f"The quantiles of {name!r} are too rough to be saved to {ACCURACY:g}, so samples "
+                "from the file may differ more. Check the accuracy of its ppf or icdf."
+            )
+            break
+        middles = (scores[at] + scores[at + 1]) / 2
+        exact = law.from_uniform(ndtr(middles))
+        scale = upper - lower + np.abs(exact - median)
+        if low >= 0 or high <= 0:
+            scale = np.minimum(scale, np.abs(exact))
+        # At a kink the error elsewhere can be twice that in the middle.
+        is_off = np.abs((values[at] + values[at + 1]) / 2 - exact) > ACCURACY / 2 * scale
+        is_open[at] = is_off
+        is_open = np.insert(is_open, at + 1, is_off)
+        scores, values = np.insert(scores, at + 1, middles), np.insert(values, at + 1, exact)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The distribution of {name!r} cannot be saved, since some of its quantiles are not "
+            "finite. Check its ppf or icdf, or use an array of its samples."
+        )
+    # Far out, a numerical inverse can be wrong by any amount. It must not spoil the middle.
+    middle = np.searchsorted(scores, 0)
+    values[middle:] = np.maximum.accumulate(values[middle:])
+    values[middle::-1] = np.minimum.accumulate(values[middle::-1])
+    return QuantileTable(scores, values, law.is_bounded)
