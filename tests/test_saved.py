@@ -20,6 +20,7 @@ from problems import flux
 from support import Square, distance
 
 import sddvs_dolfinx as sddvs
+from sddvs_dolfinx.saved.archive import VERSION
 
 VERSION_1 = Path(__file__).parent / "data" / "version_1.sddvs"
 
@@ -186,7 +187,7 @@ def in_array(change):
 @pytest.mark.parametrize(
     ("member", "edit", "cause"),
     [
-        ("header.json", in_header(lambda h: h.update(version=2)), "newer"),
+        ("header.json", in_header(lambda h: h.update(version=VERSION + 1)), "newer"),
         ("header.json", in_header(lambda h: h["variables"][0].update(shape=[10**9])), "limit"),
         (
             "header.json",

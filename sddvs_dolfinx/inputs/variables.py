@@ -53,6 +53,7 @@ class RandomVariable(fem.Constant):
         self._distribution = _kept(distribution, law)
         self.record = Record(Variable(name or "", law, shape), mesh.ufl_domain(), str(self))
         mark_constant(self, self.record)
+        self.record.was_read = False  # marking reads it
 
     @property
     def name(self) -> str | None:
