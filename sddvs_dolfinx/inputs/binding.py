@@ -35,7 +35,7 @@ class Binding:
         correlation: Any = None,
     ) -> None:
         variables = {
-            constant.record.serial: constant
+            constant.serial: constant
             for use in uses
             for constant in extract_type(use, ufl.Constant)
             if isinstance(constant, RandomVariable)
@@ -69,7 +69,7 @@ class Binding:
 
     def columns(self, variable: RandomVariable) -> np.ndarray:
         """A variable's columns, in the variable's shape."""
-        span = self._columns[variable.record.serial]
+        span = self._columns[variable.serial]
         return np.arange(span.start, span.stop).reshape(variable.ufl_shape)
 
     def columns_of_condition(self, bc: fem.DirichletBC) -> range:

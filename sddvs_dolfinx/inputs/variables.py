@@ -56,6 +56,14 @@ class RandomVariable(fem.Constant):
         self.record.was_read = False  # marking reads it
 
     @property
+    def serial(self) -> int:
+        return self.record.serial
+
+    @property
+    def description(self) -> Variable:
+        return self.record.description
+
+    @property
     def name(self) -> str | None:
         """It can be assigned until a problem uses the variable."""
         return self.record.description.name or None
