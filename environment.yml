@@ -15,6 +15,7 @@ dependencies:
   - threadpoolctl>=3
   - tqdm>=4.66
   - python-gmsh>=4.13  # for the scripts in meshes/ and the tests
+  - pandas
   - pytest
   - vtk>=9.3  # the tests read the ParaView files back with it
   - pip

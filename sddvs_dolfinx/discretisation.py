@@ -51,7 +51,7 @@ class Discretisation:
         plain = [bc for bc in bcs if not isinstance(bc, RandomDirichletBC)]
         asked = [request.expression for request in requests.values()]
         uses = [use for use in (a, L, *asked, *data) if use is not None]
-        self.binding = Binding(V.mesh, uses, plain, *([] if correlation is None else [correlation]))
+        self.binding = Binding(V.mesh, uses, plain, correlation)
 
         self._a, self._L = map(self.binding.with_realisations, (a, L))
         self._a_integrals = integrals_of(self._a, V.mesh, "a")

@@ -19,6 +19,7 @@ from .explicit.memory import refuse_if_too_large
 from .explicit.passes import train_explicit
 from .explicit.schur_study import schur_complement
 from .functions import DerivedFunctions, Functions, as_function
+from .inputs.fixed_attributes import fixed_attributes
 from .online.threads import serial_blas
 from .parallel import require_agreement
 from .report import Report, Terms, progress_bar
@@ -34,6 +35,11 @@ from .validation import validate
 from .whole_domain.solver import FULL_ACCURACY, FullSolver
 
 
+@fixed_attributes(
+    once="names",
+    never="a L bcs u subdomains outputs derived correlation petsc_options",
+    remedy="Make a new problem.",
+)
 class RandomProblem:
     """Find u with a(u, v; ξ) = L(v; ξ) for all v, for every input ξ. All calls are collective.
 
@@ -205,6 +211,7 @@ def _report(training: Training, method: str, verdict: Verdict) -> Report:
         ledger.history,
         layout.comm.bcast(ledger.stopwatch.seconds),
         {name: output.error for name, output in verdict.outputs.items()},
+        [name for name, output in verdict.outputs.items() if output.promise.is_exempt],
     )
 
 

@@ -61,7 +61,8 @@ class Report:
     """How training went. ``error`` is the mean relative error on solves it did not learn from.
 
     ``terms`` counts by stage, ``subdomains`` goes by tag, and ``timings`` are in seconds.
-    ``output_errors`` has mean |q - q̂| / mean |q| for each output and derived field q.
+    ``output_errors`` has mean |q - q̂| / mean |q| for each output and derived field q, and
+    zero for those in ``round_off_only``, which have no relative error.
     """
 
     method: str
@@ -76,12 +77,19 @@ class Report:
     history: list[Round]
     timings: dict[str, float]
     output_errors: dict[str, float] = field(default_factory=dict)
+    round_off_only: list[str] = field(default_factory=list)
 
     def rows(self) -> list[tuple[str, str]]:
         return [
             ("method", self.method),
             ("mean error", f"{self.error:.2e} on unseen solves (tol {self.tol:g})"),
-            *((f"error of {name}", f"{error:.2e}") for name, error in self.output_errors.items()),
+            *(
+                (
+                    f"error of {name}",
+                    "none: round-off only" if name in self.round_off_only else f"{error:.2e}",
+                )
+                for name, error in self.output_errors.items()
+            ),
             ("dofs", f"{self.dofs}, of which {self.interface_dofs} on the interface"),
             ("subdomains", str(len(self.subdomains))),
             ("solves", f"{self.full_solves} full, {self.local_solves} local"),

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .analysis.field_statistics import require_functions
 from .analysis.sample_sources import sample_source
 from .analysis.sensitivity import SobolIndices, sobol_indices
-from .analysis.statistics import Statistics, require_functions
+from .analysis.statistics import Statistics
 from .environment import require_dolfinx
 from .errors import InputError, whole_number
 from .inputs.fixed_attributes import fixed_attributes
@@ -18,6 +19,7 @@ from .on_demand import OnDemand
 from .online.model import ReducedModel
 from .online.threads import serial_blas
 from .parallel import Serial, require_agreement, together
+from .paths import user_path
 from .report import Report, Validation, as_html, as_text
 from .saved import archive
 from .saved import model as saved
@@ -77,8 +79,24 @@ class Surrogate:
         solutions = [functions.make(functions.basis.expand(row), "u") for row in rows]
         return solutions[0] if len(solutions) == 1 else solutions
 
+    def derived(self, xi: Any) -> dict[str, Any]:
+        """By name, a Function in the field's own space; a list for several samples."""
+        functions = require_functions(self._functions)
+        if not functions.derived:
+            raise InputError(
+                "This surrogate has no derived fields. Pass derived={...} to the problem."
+            )
+        batch = _batch(self._model, self._model.inputs.read_together(xi, self._comm))
+        found = {}
+        for name, own in functions.derived.items():
+            fields = [
+                functions.make(v, name, own.blank) for v in own.field.values(self._model, batch).T
+            ]
+            found[name] = fields[0] if len(fields) == 1 else fields
+        return found
+
     def outputs(self, xi: Any) -> dict[str, np.ndarray]:
-        """By name: ``(n,)`` for a form, and ``(n, points[, components])`` for points."""
+        """By name: ``(n,)`` for a form or a maximum, and ``(n, points, *shape)`` for points."""
         model = self._with_outputs()
         return model.by_output(model.values(_batch(model, xi), model.output_nodes))
 
@@ -123,15 +141,19 @@ class Surrogate:
         """
         count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
         require_agreement(self._comm, "sobol", name, count, seed)
-        return sobol_indices(
-            self._model, self._comm, name, count, seed, progress, self.report.error
-        )
+        error = self.report.output_errors.get(name, self.report.error)
+        error = np.inf if name in self.report.round_off_only else error
+        return sobol_indices(self._model, self._comm, name, count, seed, progress, error)
 
     def write_realisations(self, path: str | os.PathLike[str], xi: Any) -> Path:
-        """A ParaView series with the solution at each sample as one step."""
-        require_functions(self._functions)
+        """A ParaView series with the solution and derived fields at each sample as one step."""
+        derived = require_functions(self._functions).derived
         batch = self._model.inputs.read_together(xi, self._comm)
-        return _write_series(path, ({"u": self.solution(sample)} for sample in batch))
+        name = "u"
+        while name in derived:
+            name += "_solution"
+        steps = ({name: self.solution(x)} | (self.derived(x) if derived else {}) for x in batch)
+        return _write_series(path, steps)
 
     def write_modes(self, path: str | os.PathLike[str]) -> Path:
         """A ParaView series whose step j is the mode that goes with ``coefficients(xi)[:, j]``."""
@@ -145,7 +167,7 @@ class Surrogate:
 
         with together(self._comm):
             header, arrays = saved.contents_of(self._model, self.report)
-        saved_modes.save(_path(path), header, arrays, functions)
+        saved_modes.save(user_path(path), header, arrays, functions)
 
     def __getstate__(self) -> dict[str, Any]:
         if self._functions is not None:
@@ -216,7 +238,7 @@ def load(path: str | os.PathLike[str], V: Any = None) -> Surrogate:
         V: The problem's space, on the same mesh in any numbering; the call is then collective.
             Without it there are no Functions, and DOLFINx is not needed.
     """
-    path = _path(path)
+    path = user_path(path)
     if V is None:
         with archive.reading(path) as file:
             return Surrogate(saved.read_model(file), saved.read_report(file))
@@ -230,12 +252,6 @@ def _batch(model: ReducedModel, xi: Any) -> np.ndarray:
     batch = model.inputs.read(xi)
     model.inputs.warn_if_far(batch)
     return batch
-
-
-def _path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a string or a Path, not {type(path).__name__}.")
-    return Path(path).expanduser()
 
 
 def _write_series(path: Any, steps: Iterator[dict[str, Any]]) -> Path:

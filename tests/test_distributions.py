@@ -281,3 +281,9 @@ def test_wrong_inputs_in_a_file_are_refused(member, edit, cause, file_of_all_kin
             copy.writestr(name, edit(source.read(name)) if name == member else source.read(name))
     with pytest.raises(sddvs.InputError, match=cause):
         sddvs.load(tmp_path / "m")
+
+
+def test_correlated_inputs_are_not_tried_where_they_never_go(rod):
+    k = rod.variable("k", st.multivariate_normal([12, 10], [[1, 0.99], [0.99, 1]]))
+    found = rod.train(k[0] - k[1], 1.0).outputs([12, 10])["end"]  # with no warning of a sign change
+    assert found[0] == pytest.approx(end_value(2, 1))

@@ -117,8 +117,7 @@ def test_every_path_may_start_at_home(writers, model, case, kind, tmp_path, monk
 def test_every_call_refuses_the_same_paths(writers, path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     calls = [sddvs.read_mesh, *(write for name, write in writers.items() if name.endswith(".pvd"))]
-    if path not in ("u\0.pvd", "~no such user/u.pvd"):
-        calls += [sddvs.load, writers["model.sddvs"]]
+    calls += [sddvs.load, writers["model.sddvs"]]
     for call in calls:
         with pytest.raises(sddvs.InputError):
             call(path)

@@ -32,7 +32,7 @@ def _literal(name: Any) -> str:
 
 
 def plot_convergence(source: Any, ax: Axes | None = None) -> Axes:
-    """The error as training went on, for a surrogate or its report.
+    """The errors of the solution and outputs as training went on, for a surrogate or its report.
 
     A mapping from a label to ``{terms: error}`` is drawn as errors against terms.
     """
@@ -44,6 +44,9 @@ def plot_convergence(source: Any, ax: Axes | None = None) -> Axes:
             solves, [r.estimate for r in report.history], "o-", label="estimated on many samples"
         )
         ax.plot(solves, [r.error for r in report.history], "x", label="measured on the next solves")
+        for name in (name for name in report.output_errors if name not in report.round_off_only):
+            errors = [round_.output_errors[name] for round_ in report.history]
+            ax.plot(solves, errors, "s:", markersize=4, label=_literal(name))
         ax.axhline(report.tol, color="0.3", linestyle="--", label="tol")
     elif isinstance(source, Mapping):
         ax = _axes(ax, "terms", "relative error")

@@ -16,6 +16,9 @@ _LEAST_REPLICATES = 16
 #: A spread below this share of the mean is round-off.
 _NOISE = 1e-13
 
+#: A spread within this many times the output's measured error may be that error.
+_ERRORS = 10
+
 
 @dataclass(frozen=True)
 class SobolIndices:
@@ -117,10 +120,10 @@ def sobol_indices(
         )
     if is_constant.any():
         warn(f"{is_constant.sum()} entries of output {name!r} have no variance, and NaN indices.")
-    if (spread <= 3 * error * size_of_mean)[~is_constant].any():
+    if error == np.inf or (spread <= _ERRORS * error * size_of_mean)[~is_constant].any():
         warn(
             f"Output {name!r} varies by no more than the surrogate's error, so its indices may "
-            "describe that error. If it should vary, train with a smaller tol."
+            "describe that error. If it should vary, train with a smaller output_tol."
         )
     # Pooling the partial variances, and not the ratios, keeps small replicates unbiased.
     weights = (variances / np.where(is_constant, np.nan, variances.mean(axis=0)))[:, None, :, None]

@@ -1,33 +1,23 @@
-"""Moments, quantiles and exceedance probabilities, of outputs and as fields."""
+"""Moments, quantiles and exceedance probabilities, of the outputs and of the solution."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn, whole_number
 from ..online.basis import Block
 from ..online.model import ReducedModel, chunks
 from ..online.threads import serial_blas
 from ..parallel import Comm, together, total
 from ..report import as_html, as_text, progress_bar
+from .derived_statistics import DerivedStatistics
+from .field_statistics import FieldStatistics, Reduce, all_values, levels_of, require_functions
 from .sample_sources import SampleSource
 
 #: Most numbers held as samples at once: 128 MiB. Beyond that, they are computed again.
 _MOST_KEPT = 2**24
-_FIELD_SAMPLES = 8192
-
-
-def _levels(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
-    try:
-        levels = np.asarray(value, np.float64)
-    except (TypeError, ValueError):
-        levels = np.array(np.nan)
-    if not ((low <= levels) & (levels <= high)).all():
-        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
-    return levels
 
 
 @dataclass(frozen=True)
@@ -52,12 +42,12 @@ class OutputStatistics:
 
     def quantile(self, q: Any) -> Any:
         """The value that the share ``q`` of the samples lie below. The axes of ``q`` come first."""
-        levels = _levels(q, "q", 0, 1)
+        levels = levels_of(q, "q", 0, 1)
         return self._reduced(lambda values: np.quantile(values, levels, axis=0))
 
     def exceedance(self, level: Any) -> Any:
         """The probability of a value above ``level``. The axes of ``level`` come first."""
-        levels = _levels(level, "level")
+        levels = levels_of(level, "level")
 
         def shares_above(values: np.ndarray) -> np.ndarray:
             found = [(values > one).mean(axis=0) for one in levels.ravel()]
@@ -72,7 +62,7 @@ class OutputStatistics:
         return joined.reshape(joined.shape[:-1] + np.shape(self.mean))[()]
 
 
-class Statistics:
+class Statistics(FieldStatistics):
     """Statistics over ``count`` samples. Making them is collective, and so are the methods.
 
     The fields come from the moments of the coefficients, so their cost is not samples × dofs.
@@ -89,6 +79,7 @@ class Statistics:
     ) -> None:
         self._model, self._functions, self._source = model, functions, source
         self.count = count = source.count
+        self._progress = progress
         coefficients = model.coefficient_nodes if functions else model.coefficient_nodes[:0]
         nodes, first = np.concatenate([coefficients, model.output_nodes]), len(coefficients)
         groups = {p.columns.tobytes(): p.columns for p in model.pieces} if functions else {}
@@ -153,6 +144,16 @@ class Statistics:
                 "std": functions.make(np.sqrt(variance), "std"),
             }
 
+    @cached_property
+    def derived(self) -> dict[str, DerivedStatistics]:
+        """Those of each derived field. They are computed when they are asked for."""
+        return {
+            name: DerivedStatistics(
+                self._model, self._functions, name, self._source, self._progress
+            )
+            for name in require_functions(self._functions).derived
+        }
+
     def __getstate__(self) -> dict[str, Any]:
         if self._functions is not None:
             raise TypeError(
@@ -161,57 +162,19 @@ class Statistics:
             )
         return vars(self)
 
-    def _check_fields(self, linear: bool = False) -> None:
-        require_functions(self._functions)
-        if not linear and not self._functions.is_nodal:
-            warn(
-                "The dofs of this space are not values at points, so a spread or a quantile taken "
-                "dof by dof is not that of the field. Use outputs at points instead."
-            )
+    def _moments(self) -> dict[str, Any]:
+        return self._fields
 
-    @property
-    def mean(self) -> Any:
-        self._check_fields(linear=True)
-        return self._fields["mean"]
+    def _width(self) -> int:
+        return len(self._model.coefficient_nodes)
 
-    @property
-    def variance(self) -> Any:
-        self._check_fields()
-        return self._fields["variance"]
+    def _is_nodal(self) -> bool:
+        return require_functions(self._functions).is_nodal
 
-    @property
-    def std(self) -> Any:
-        self._check_fields()
-        return self._fields["std"]
-
-    def quantile(self, q: float, *, samples: int | None = None) -> Any:
-        """The ``q`` quantile at each dof, as a Function. See ``exceedance`` for ``samples``."""
-        level = _single(_levels(q, "q", 0, 1))
-        return self._field(f"quantile {level:g}", samples, lambda u: np.quantile(u, level, axis=1))
-
-    def exceedance(self, level: float, *, samples: int | None = None) -> Any:
-        """The probability that each dof is above ``level``, as a Function.
-
-        It takes samples × dofs in time, so by default it uses at most 8,192 of the samples.
-        """
-        level = _single(_levels(level, "level"))
-        return self._field(f"exceedance {level:g}", samples, lambda u: (u > level).mean(axis=1))
-
-    def _field(self, name: str, samples: int | None, reduce: Callable[[Any], np.ndarray]) -> Any:
-        self._check_fields()
+    def _reduced(self, name: str, count: int, reduce: Reduce) -> Any:
         nodes, basis = self._model.coefficient_nodes, self._functions.basis
-        most = 8 * _MOST_KEPT // max(len(nodes), 1)
-        count = (
-            min(self.count, _FIELD_SAMPLES, most)
-            if samples is None
-            else whole_number(samples, "samples")
-        )
-        if count > most:
-            raise InputError(
-                f"The coefficients of {count} samples exceed 1 GiB. Use at most {most}."
-            )
         with together(basis.comm):
-            coefficients = _values(
+            coefficients = all_values(
                 self._model, self._source.chunks(count, len(nodes)), nodes, count
             )
 
@@ -220,8 +183,7 @@ class Statistics:
             parts = [reduce(block.modes[rows] @ own) for rows in chunks(len(block.dofs), count)]
             return np.concatenate([np.empty(0), *parts])
 
-        with serial_blas():
-            return self._functions.make(basis.field(on_block), name)
+        return self._functions.make(basis.field(on_block), name)
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("samples", str(self.count))]
@@ -240,34 +202,12 @@ class Statistics:
         return as_html(self._rows())
 
 
-def _values(
-    model: ReducedModel, batches: Iterable[np.ndarray], nodes: np.ndarray, count: int
-) -> np.ndarray:
-    found, start = np.empty((count, len(nodes))), 0
-    for batch in batches:
-        found[start : start + len(batch)] = model.values(batch, nodes)
-        start += len(batch)
-    return found
-
-
 def _computed_again(
     model: ReducedModel, source: SampleSource, nodes: np.ndarray, wanted: slice
 ) -> np.ndarray:
     nodes = nodes[wanted]
-    return _values(model, source.chunks(source.count, len(nodes)), nodes, source.count)
+    return all_values(model, source.chunks(source.count, len(nodes)), nodes, source.count)
 
 
 def _columns(values: np.ndarray, wanted: slice) -> np.ndarray:
     return values[:, wanted]
-
-
-def _single(levels: np.ndarray) -> float:
-    if levels.size != 1:
-        raise InputError("A field is made for one level at a time. Call again for each.")
-    return levels.item()
-
-
-def require_functions(functions: Any) -> Any:
-    if functions is None:
-        raise InputError("This needs the mesh. Open the surrogate with load(path, V).")
-    return functions

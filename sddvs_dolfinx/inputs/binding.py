@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
-from ..internals import mark_of
+from ..internals import mark_of, storage_of
 from ..online.laws import Measurements
 from ..online.samples import Inputs
 from ..parallel import together
@@ -43,7 +43,7 @@ class Binding:
         found = {serial: (v.record, v.value) for serial, v in variables.items()}
         for bc in bcs:
             if (record := mark_of(bc)) is not None:
-                found[record.serial] = record, bc.g.value
+                found[record.serial] = record, storage_of(bc)
         if not found:
             raise InputError(
                 "No random variable appears in a, L, bcs or outputs. Put the RandomVariable itself "

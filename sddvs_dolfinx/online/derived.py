@@ -61,28 +61,29 @@ class DerivedField(Blocks[PointBlock]):
         for part in block.parts(len(batch)):
             yield part.readout @ part.points.values(batch, own)
 
-    def unchecked(self, batch: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """``(owned dofs, n)``, finite or not."""
-
-        def whole(block: PointBlock) -> np.ndarray:
-            return np.concatenate(list(self.on_block(block, batch, coefficients)))
-
-        return self.field(whole, len(batch))
+    def checked(
+        self, model: ReducedModel, block: PointBlock, batch: np.ndarray, coefficients: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """``on_block``, where every value must be finite."""
+        for values in self.on_block(block, batch, coefficients):
+            for row in np.flatnonzero(~np.isfinite(values).all(axis=0)):
+                raise InputError(
+                    f"Derived field {self.name!r} is not finite at "
+                    f"{model.inputs.describe(batch[row])}. Keep its roots, logarithms and divisors "
+                    "defined, as with ufl.max_value."
+                )
+            yield values
 
     def values(self, model: ReducedModel, batch: np.ndarray) -> np.ndarray:
         """``(owned dofs, n)``."""
         with together(self.comm):
-            coefficients = model.values(batch, self.nodes)
-        values = self.unchecked(batch, coefficients)
-        with together(self.comm):
-            self.refuse_undefined(model, batch, values)
-        return values
+            rows = model.values(batch, self.nodes)
+        return self.field(
+            lambda b: np.vstack(list(self.checked(model, b, batch, rows))), len(batch)
+        )
 
-    def refuse_undefined(self, model: ReducedModel, batch: np.ndarray, values: np.ndarray) -> None:
-        """Not collective."""
-        for row in np.flatnonzero(~np.isfinite(values).all(axis=0)):
-            raise InputError(
-                f"The derived field {self.name!r} is not finite at "
-                f"{model.inputs.describe(batch[row])}. Keep its roots, logarithms and divisors "
-                "defined, as with ufl.max_value."
-            )
+    def unchecked(self, model: ReducedModel, batch: np.ndarray) -> np.ndarray:
+        """``values``, finite or not."""
+        with together(self.comm):
+            rows = model.evaluator.values(batch, self.nodes)[0]
+        return self.field(lambda b: np.vstack(list(self.on_block(b, batch, rows))), len(batch))

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..paths import replacing
 
 FORMAT = "sddvs-dolfinx surrogate"
-VERSION = 1
+VERSION = 2
 
 #: Limits on what a file may declare. An array can be no larger than the file besides.
 MAX_HEADER_BYTES = 2**24
@@ -115,7 +115,7 @@ def reading(path: Path) -> Iterator[Archive]:
                     f"{path} has format version {version}, which is newer than this release's "
                     f"{VERSION}. Upgrade sddvs-dolfinx."
                 )
-            require(version == VERSION, "its version is unknown")
+            require(version in range(1, VERSION + 1), "its version is unknown")
             yield archive
     except (InputError, MemoryError):
         raise

@@ -55,18 +55,18 @@ def _arrays_of(model: ReducedModel) -> Iterator[tuple[str, np.ndarray]]:
                 yield f"{name}/{index}/{key}", array
 
 
-def _read_program(file: Archive) -> Program:
-    ops = file.indices("program/ops", len(Op))
-    operands = file.indices("program/operands", len(ops))
-    starts = file.indices("program/starts", len(operands) + 1, len(ops) + 1)
+def read_program(file: Archive, at: str = "program/") -> Program:
+    ops = file.indices(at + "ops", len(Op))
+    operands = file.indices(at + "operands", len(ops))
+    starts = file.indices(at + "starts", len(operands) + 1, len(ops) + 1)
     counts = np.diff(starts)
     require(starts[0] == 0 and has_right_counts(ops, counts), "its program is malformed")
     require((operands < np.repeat(np.arange(len(ops)), counts)).all(), "its program has a loop")
-    return Program(ops, starts, operands, file.numbers("program/weights", len(operands)))
+    return Program(ops, starts, operands, file.numbers(at + "weights", len(operands)))
 
 
 def read_model(file: Archive) -> ReducedModel:
-    header, program = file.header, _read_program(file)
+    header, program = file.header, read_program(file)
     size = len(program.ops)
     inputs, unknowns = read_inputs(file, size), file.indices("unknowns", size)
     given = np.concatenate([np.arange(1 + inputs.width), unknowns])
@@ -133,5 +133,9 @@ def read_report(file: Archive) -> Report:
     subdomains = {int(tag): SubdomainReport(**s) for tag, s in entries["subdomains"].items()}
     history = [Round(**round_) for round_ in entries["history"]]
     report = Report(**entries | {"subdomains": subdomains, "history": history})
+    require(
+        all(r.output_errors.keys() == report.output_errors.keys() for r in history),
+        "its errors differ",
+    )
     require(str(report), "its report cannot be printed")
     return report

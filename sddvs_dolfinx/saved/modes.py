@@ -1,6 +1,9 @@
-"""The modes in a saved surrogate: gathered block by block, and read onto any numbering."""
+"""What a saved surrogate holds on its mesh: written block by block, read onto any numbering."""
 
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +12,15 @@ from dolfinx import fem
 from dolfinx.mesh import meshtags
 
 from ..errors import InputError
-from ..functions import Functions, as_function
+from ..functions import DerivedFunctions, Functions, as_function
 from ..online.basis import Basis, Block
+from ..online.derived import DerivedField
 from ..online.model import ReducedModel
+from ..outputs.spaces import element_from, recipe_of
 from ..parallel import together
 from ..report import Report
 from ..subdomains.dof_layout import global_dofs
-from . import archive
+from . import archive, derived
 from .model import read_model, read_report
 from .numbering import describe, transfer
 
@@ -25,43 +30,68 @@ def _cell_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
 
 
 def save(path: Path, header: dict[str, Any], arrays: Iterator[Any], functions: Functions) -> None:
-    """Write ``header`` and ``arrays`` with the mesh and the modes. Collective.
+    """Write ``header`` and ``arrays`` with the mesh, the modes and the derived fields. Collective.
 
     Rank 0 writes, and holds one other rank's block at a time.
     """
     V, basis, comm = functions.V, functions.basis, functions.basis.comm
-    cells = _cell_space(V)
-    space, cell_space = describe(V), describe(cells)
+    cells, fields = _cell_space(V), list(functions.derived.values())
+    spaces = [field.blank.function_space for field in fields]
+    folders = {"space/": V, "cell_space/": cells}
+    folders |= {f"derived/{i}/space/": W for i, W in enumerate(spaces)}
+    described = {folder: describe(space) or {} for folder, space in folders.items()}
     labels = np.empty(len(functions.subdomains.values), np.int32)
     labels[cells.dofmap.list[:, 0]] = functions.subdomains.values
     labels = comm.gather(labels[: cells.dofmap.index_map.size_local])
     pieces = comm.allgather([block.piece for block in basis.blocks])
-    private = comm.Dup()  # so that no message of the user's is taken for a block
-    arriving = (private.recv(source=rank) for rank in range(1, comm.size) for _ in pieces[rank])
 
-    def contents(space: dict[str, Any], differing: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    blocks = [("blocks/", [("dofs", b.dofs), ("modes", b.modes)]) for b in basis.blocks]
+    for i, own in enumerate(fields):
+        blocks += [(f"derived/{i}/blocks/", list(derived.arrays_of(b))) for b in own.field.blocks]
+    counts = comm.allgather(Counter(folder for folder, _ in blocks))
+    private = comm.Dup()  # so that no message of the user's is taken for a block
+    arriving = (
+        private.recv(source=r) for r in range(1, comm.size) for _ in range(counts[r].total())
+    )
+
+    def contents(spaces: dict[str, dict[str, Any]]) -> Iterator[tuple[str, Any]]:
         yield from arrays
-        yield from ((f"space/{key}", array) for key, array in space.items())
-        yield from ((f"cell_space/{key}", array) for key, array in differing.items())
+        for folder, description in spaces.items():
+            yield from ((folder + key, array) for key, array in description.items())
         yield "cell_tags", np.concatenate(labels)
-        for index, block in enumerate(b for source in (basis.blocks, arriving) for b in source):
-            yield f"blocks/{index}/dofs", block.dofs
-            yield f"blocks/{index}/modes", block.modes
+        written = Counter[str]()
+        for folder, members in chain(blocks, arriving):
+            yield from ((f"{folder}{written[folder]}/{key}", array) for key, array in members)
+            written[folder] += 1
 
     try:
         with together(comm):
-            if space is None or cell_space is None:
-                for block in basis.blocks:
+            if comm.rank:
+                for block in blocks:
                     private.send(block, dest=0)
                 return
-            differing = {k: a for k, a in cell_space.items() if not np.array_equal(a, space[k])}
+            whole = described.pop("space/")
+            differing = {
+                folder: {k: a for k, a in own.items() if not np.array_equal(a, whole[k])}
+                for folder, own in described.items()
+            }
             header |= {
-                "space": list(space),
-                "cell_space": list(differing),
+                "space": list(whole),
+                "cell_space": list(differing["cell_space/"]),
                 "blocks": [piece for share in pieces for piece in share],
+                "derived": [
+                    {
+                        "name": name,
+                        "element": recipe_of(W),
+                        "dofs": W.dofmap.index_map.size_global * W.dofmap.index_map_bs,
+                        "space": list(differing[f"derived/{i}/space/"]),
+                        "blocks": sum(count[f"derived/{i}/blocks/"] for count in counts),
+                    }
+                    for i, (name, W) in enumerate(zip(functions.derived, spaces, strict=True))
+                ],
             }
             try:
-                archive.write(path, header, contents(space, differing))
+                archive.write(path, header, contents({"space/": whole} | differing))
             finally:
                 for _ in arriving:  # after a failure the other ranks are still sending
                     pass
@@ -81,6 +111,7 @@ def load(path: Path, V: Any) -> tuple[ReducedModel, Report, Functions]:
         differing = {key: file.array(f"cell_space/{key}") for key in file.header["cell_space"]}
         tags = file.array("cell_tags")
         archive.require(tags.ndim == 1 and np.isin(tags, model.tags).all(), "its tags differ")
+        entries = list(header.get("derived", []))
     renumber, cells = transfer(V, space, size).tocsc(), _cell_space(V)
     labels = as_function(
         fem.Function(cells), transfer(cells, space | differing, len(tags)) @ tags, ""
@@ -88,8 +119,7 @@ def load(path: Path, V: Any) -> tuple[ReducedModel, Report, Functions]:
     labels = np.rint(labels.x.array[cells.dofmap.list[:, 0]]).astype(np.int32)
 
     blocks, covered = [], np.zeros(renumber.shape[0], int)
-    with together(comm), archive.reading(path) as file:
-        archive.require(repr(file.header) == repr(header), "it changed while it was read")
+    with together(comm), _reading_again(path, header) as file:
         for index, piece in enumerate(header["blocks"]):
             dofs = file.indices(f"blocks/{index}/dofs", size)
             onto = renumber[:, dofs]
@@ -107,4 +137,39 @@ def load(path: Path, V: Any) -> tuple[ReducedModel, Report, Functions]:
     subdomains = meshtags(
         V.mesh, V.mesh.topology.dim, np.arange(len(labels), dtype=np.int32), labels
     )
-    return model, report, Functions(V, Basis(comm, renumber.shape[0], blocks), subdomains, {})
+    fields = [_load_derived(path, header, i, model, V.mesh, space) for i in range(len(entries))]
+    basis = Basis(comm, renumber.shape[0], blocks)
+    return model, report, Functions(V, basis, subdomains, {f.field.name: f for f in fields})
+
+
+@contextmanager
+def _reading_again(path: Path, header: dict[str, Any]) -> Iterator[archive.Archive]:
+    with archive.reading(path) as file:
+        archive.require(repr(file.header) == repr(header), "it changed while it was read")
+        yield file
+
+
+def _load_derived(
+    path: Path, header: dict[str, Any], index: int, model: ReducedModel, mesh: Any, space: Any
+) -> DerivedFunctions:
+    at = f"derived/{index}/"
+    with together(mesh.comm), _reading_again(path, header) as file:
+        entry = header["derived"][index]
+        name, size, element = (
+            str(entry["name"]),
+            entry["dofs"],
+            element_from(entry["element"], mesh),
+        )
+        description = space | {key: file.array(f"{at}space/{key}") for key in entry["space"]}
+        is_same = element.dim == description["cell_dofs"].shape[1] * description["block_size"][0]
+        archive.require(is_same, "a derived field has another element")
+    W = fem.functionspace(mesh, element)
+    renumber = transfer(W, description, size).tocsc()
+    blocks, covered = [], np.zeros(renumber.shape[0], int)
+    with together(mesh.comm), _reading_again(path, header) as file:
+        for number in range(entry["blocks"]):
+            rows, block = derived.read_block(file, f"{at}blocks/{number}/", model, W, renumber)
+            blocks += [] if block is None else [block]
+            covered[rows] += 1
+        archive.require((covered == 1).all(), "a derived field does not cover its dofs")
+    return DerivedFunctions(fem.Function(W), DerivedField(name, mesh.comm, len(covered), blocks))

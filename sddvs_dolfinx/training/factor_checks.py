@@ -32,16 +32,13 @@ def refuse_undefined_factors(problem: AffineProblem, samples: np.ndarray) -> Non
 def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
     """Warn if a diagonal entry changes sign, as where a conductivity can go negative."""
     inputs = problem.inputs
-    low, median, high = inputs.quantiles(_TAIL, 0.5, 1 - _TAIL)
+    median = inputs.quantiles(0.5)
     findings = {}
     for s, subdomain in problem.subdomains.items():
         if subdomain.is_separated:  # an interpolant need not keep its sign far out
             continue
         columns = problem.graph.columns_of(subdomain.factors)
-        alone = np.arange(inputs.width) == np.array(columns, int)[:, None]
-        tried = np.vstack(
-            [median, np.where(alone, low, median), np.where(alone, high, median), samples]
-        )
+        tried = np.vstack([median, inputs.extremes(_TAIL, columns), samples])
         factors = problem.values(tried, subdomain.factors)
         diagonals = subdomain.matrix.diagonals()[:, subdomain.inner]
         diagonals = diagonals[:, :: 1 + diagonals.shape[1] // min(100, 10 * len(diagonals) + 1)]

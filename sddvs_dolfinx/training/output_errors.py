@@ -54,10 +54,7 @@ def predicted(candidate: Candidate, samples: np.ndarray) -> dict[str, np.ndarray
     model, comm = candidate.model, candidate.basis.comm
     with together(comm):
         found = {n: q[: 0 if comm.rank else None] for n, q in each_output(model, samples).items()}
-        rows = {
-            n: model.evaluator.values(samples, f.nodes)[0] for n, f in candidate.derived.items()
-        }
-    return found | {n: f.unchecked(samples, rows[n]) for n, f in candidate.derived.items()}
+    return found | {n: f.unchecked(model, samples) for n, f in candidate.derived.items()}
 
 
 def each_output(model: ReducedModel, samples: np.ndarray) -> dict[str, np.ndarray]:

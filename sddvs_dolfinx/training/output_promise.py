@@ -84,6 +84,9 @@ class Promise:
         """The error of which its own separation or choice of points may have a share."""
         return max(self.allowed / self.strictness, self.round_off)
 
+    def is_round_off(self, miss: float) -> bool:
+        return miss <= _FLOOR * self.round_off
+
     def excess(self, miss: float) -> float:
         """A mean error over what is allowed."""
         return 0.0 if self.is_exempt else _ratio(miss, self.allowed)

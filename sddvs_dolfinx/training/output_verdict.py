@@ -86,11 +86,12 @@ def judge_outputs(
                 promise.usual, Scale.of(training.comm, seen.exact[:, :random])
             )
             promise = replace(promise, exact=exact, usual=scale)
-            error, excess = (
-                promise.relative(max(usual.mean(), rare)),
-                promise.excess(_MARGIN * bound),
+            measured = max(usual.mean(), rare)
+            # Round-off is in the full solves too, and has no tail for a margin to guard against.
+            trusted = measured if promise.is_round_off(bound) else _MARGIN * bound
+            verdicts[name] = OutputVerdict(
+                promise.relative(measured), promise.excess(trusted), promise, True
             )
-            verdicts[name] = OutputVerdict(error, excess, promise, True)
         if all(verdict.excess <= 1 for verdict in verdicts.values()):
             return verdicts
         samples = np.vstack([found.samples, extras])

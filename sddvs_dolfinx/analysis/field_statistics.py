@@ -1,0 +1,119 @@
+"""What the statistics of any field offer, dof by dof, as Functions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, warn, whole_number
+from ..online.model import ReducedModel
+from ..online.threads import serial_blas
+
+#: From ``(dofs, samples)`` to a number for each dof.
+type Reduce = Callable[[np.ndarray], np.ndarray]
+
+#: A quantile or exceedance takes samples × dofs in time, so by default it uses no more than this.
+_FIELD_SAMPLES = 8192
+
+#: Most coefficients that it may hold: 1 GiB.
+_MOST_NUMBERS = 2**27
+
+
+class FieldStatistics(ABC):
+    """Over ``count`` samples. The quantile and exceedance are collective."""
+
+    count: int
+
+    @abstractmethod
+    def _moments(self) -> dict[str, Any]:
+        """The Functions "mean", "variance" and "std"."""
+
+    @abstractmethod
+    def _width(self) -> int:
+        """The numbers that are held for each sample. The same on every rank."""
+
+    @abstractmethod
+    def _is_nodal(self) -> bool: ...
+
+    @abstractmethod
+    def _reduced(self, name: str, count: int, reduce: Reduce) -> Any:
+        """A Function from ``count`` samples of each dof."""
+
+    def _check(self, linear: bool = False) -> None:
+        if not self._is_nodal() and not linear:
+            warn(
+                "The dofs of this space are not values at points, so a spread or a quantile taken "
+                "dof by dof is not that of the field. Use outputs at points instead."
+            )
+
+    @property
+    def mean(self) -> Any:
+        self._check(linear=True)
+        return self._moments()["mean"]
+
+    @property
+    def variance(self) -> Any:
+        self._check()
+        return self._moments()["variance"]
+
+    @property
+    def std(self) -> Any:
+        self._check()
+        return self._moments()["std"]
+
+    def quantile(self, q: float, *, samples: int | None = None) -> Any:
+        """The ``q`` quantile at each dof, as a Function. See ``exceedance`` for ``samples``."""
+        level = _single(levels_of(q, "q", 0, 1))
+        return self._field(f"quantile {level:g}", samples, lambda u: np.quantile(u, level, axis=1))
+
+    def exceedance(self, level: float, *, samples: int | None = None) -> Any:
+        """The probability that each dof is above ``level``, as a Function.
+
+        It takes samples × dofs in time, so by default it uses at most 8,192 of the samples.
+        """
+        level = _single(levels_of(level, "level"))
+        return self._field(f"exceedance {level:g}", samples, lambda u: (u > level).mean(axis=1))
+
+    def _field(self, name: str, samples: int | None, reduce: Reduce) -> Any:
+        self._check()
+        most = _MOST_NUMBERS // max(self._width(), 1)
+        usual = min(self.count, _FIELD_SAMPLES, most)
+        if (count := usual if samples is None else whole_number(samples, "samples")) > most:
+            raise InputError(
+                f"The coefficients of {count} samples exceed 1 GiB. Use at most {most}."
+            )
+        with serial_blas():
+            return self._reduced(name, count, reduce)
+
+
+def all_values(
+    model: ReducedModel, batches: Iterable[np.ndarray], nodes: np.ndarray, count: int
+) -> np.ndarray:
+    found, start = np.empty((count, len(nodes))), 0
+    for batch in batches:
+        found[start : start + len(batch)] = model.values(batch, nodes)
+        start += len(batch)
+    return found
+
+
+def levels_of(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
+    try:
+        levels = np.asarray(value, np.float64)
+    except (TypeError, ValueError):
+        levels = np.array(np.nan)
+    if not ((low <= levels) & (levels <= high)).all():
+        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+    return levels
+
+
+def _single(levels: np.ndarray) -> float:
+    if levels.size != 1:
+        raise InputError("A field is made for one level at a time. Call again for each.")
+    return levels.item()
+
+
+def require_functions(functions: Any) -> Any:
+    if functions is None:
+        raise InputError("This needs the mesh. Open the surrogate with load(path, V).")
+    return functions
