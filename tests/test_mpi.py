@@ -32,7 +32,7 @@ def run(ranks, script, *arguments):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("name", ["read_mesh", "fields", "paraview", "numbering"])
+@pytest.mark.parametrize("name", ["read_mesh", "fields", "paraview", "numbering", "outputs"])
 def test_part(name, ranks):
     run(ranks, TESTS / "mpi" / f"{name}_case.py")
 

@@ -17,6 +17,9 @@ _PASSES, _MOST_BATCHES = 2, 64
 #: A batch adds points until its mean and its worst miss are below these multiples of the accuracy.
 _MEAN_MISS, _WORST_MISS = 0.25, 10
 
+#: So many points cost next to nothing, and are kept even for this multiple of the accuracy.
+_CHEAP, _SLIGHT_MISS = 48, 1e-3
+
 #: Points that came close are then watched on further batches, since they win too seldom to be seen.
 #: A rare winner misses by about this share of the spread, which sets the number of batches.
 _WATCHED, _RARE_MISS, _FEWEST_BATCHES = 256, 0.1, 8
@@ -74,17 +77,14 @@ class _Search:
         names, values = list(winners), np.reshape(list(winners.values()), (-1, len(known)))
         top = values.max(axis=0, initial=-np.inf)
         is_defined, chosen = top < np.inf, []
+        count = sum(self.comm.allgather(sum(map(len, kept.values()))))
         if not is_defined[~batch.is_far].all():
             chosen, miss = [values[:, is_defined.argmin()].argmax()], np.nan
         else:
             with np.errstate(invalid="ignore"):
                 misses = np.where(is_defined & (top > known), top - known, 0)
             miss = np.average(misses, weights=batch.weights)
-            while (
-                np.average(misses, weights=batch.weights) > _MEAN_MISS * self.accuracy
-                or misses.max() > _WORST_MISS * self.accuracy
-                or misses.max() == np.inf
-            ):
+            while self._wants_more(misses, batch, count + len(chosen)):
                 chosen.append(values[:, misses.argmax()].argmax())
                 misses = np.fmin(misses, top - values[chosen[-1]])
         kept = dict(kept)
@@ -92,6 +92,11 @@ class _Search:
             if key in self.tables:
                 kept[key] = np.union1d(kept.get(key, [row]), [row])
         return kept, miss, nearness
+
+    def _wants_more(self, misses: np.ndarray, batch: Batch, count: int) -> bool:
+        worst = (_SLIGHT_MISS if count < _CHEAP else _WORST_MISS) * self.accuracy
+        is_poor = np.average(misses, weights=batch.weights) > _MEAN_MISS * self.accuracy
+        return bool(is_poor or misses.max() > worst or misses.max() == np.inf)
 
 
 def peak_points(
