@@ -5,6 +5,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
 from dolfinx import fem, mesh
 from output_cases import Study, conduction, solid, warm_room
@@ -126,16 +127,16 @@ def test_a_root_at_zero_spoils_no_other_derivative():
 
 def test_the_size_of_an_output_does_not_follow_the_mesh():
     def size(n):
-        case = blocks(2, n)
-        uh, W = fem.Function(case.V), fem.functionspace(case.V.mesh, ("DG", 0))
+        case = blocks(2, n, distribution=scipy.stats.uniform(1, 0.5))
+        uh = fem.Function(case.V)
         outputs = {
-            "peak": sddvs.Maximum(flux(uh, uh), W),
+            "peak": sddvs.Maximum(uh, case.V),
             "cost": (uh - 0.1) ** 2 * ufl.dx,
             "rough": ufl.exp(9 * uh) * ufl.dx(degree=2),
         }
-        return len(case.problem(u=uh, outputs=outputs).train(1e-3)._model.program.ops)
+        return len(case.problem(u=uh, outputs=outputs).train(1e-2)._model.program.ops)
 
-    assert size(96) < 2 * size(24)
+    assert size(64) < 1.5 * size(16)
 
 
 def test_nothing_of_the_users_changes_and_constants_are_read_at_training():

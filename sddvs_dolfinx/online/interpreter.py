@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 from .jit import kernel
-from .lanes import WIDTH, chain, load, spread, store
+from .lanes import WIDTH, chain, load, spread, spread_for, store, width_of
 from .operations import ELEMENTARY, Op
 from .program import Program
 
@@ -30,30 +30,31 @@ def schedule(program: Program, wanted: np.ndarray) -> np.ndarray:
 
 @kernel
 def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
-    """Compute the slots of ``values`` for ``nodes``, in order."""
+    """Compute the slots of ``values``, wide or not, for ``nodes``, in order."""
     ops, starts, operands, weights = program
+    flat, width = values.ravel(), width_of(values)
     for node in nodes:
         op, k, stop = ops[node], starts[node], starts[node + 1]
         if op == Op.LINEAR:
-            even = odd = spread(0.0)
+            even = odd = spread_for(values, 0.0)
             while k + 1 < stop:
-                even += spread(weights[k]) * load(values, operands[k])
-                odd += spread(weights[k + 1]) * load(values, operands[k + 1])
+                even += spread_for(values, weights[k]) * load(values, operands[k])
+                odd += spread_for(values, weights[k + 1]) * load(values, operands[k + 1])
                 k += 2
             if k < stop:
-                even += spread(weights[k]) * load(values, operands[k])
+                even += spread_for(values, weights[k]) * load(values, operands[k])
             store(values, node, even + odd)
         elif op == Op.DOT:
-            summed = spread(0.0)
+            summed = spread_for(values, 0.0)
             for pair in range(k, stop, 2):
                 summed += load(values, operands[pair]) * load(values, operands[pair + 1])
             store(values, node, summed)
         elif op == Op.DIVIDE:
             store(values, node, load(values, operands[k]) / load(values, operands[k + 1]))
         else:
-            first, last = operands[k] * WIDTH, operands[stop - 1] * WIDTH
-            for lane in range(WIDTH):
-                values[node * WIDTH + lane] = _value(op, values[first + lane], values[last + lane])
+            first, last = operands[k] * width, operands[stop - 1] * width
+            for lane in range(width):
+                flat[node * width + lane] = _value(op, flat[first + lane], flat[last + lane])
 
 
 @kernel

@@ -22,21 +22,29 @@ def _has_wide_registers() -> bool:
 
 
 WIDTH = 8 if _has_wide_registers() else 4
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+#: The lanes of a slot in a wide array, which has two axes. It takes four registers, so that the
+#: interpreter's work on each node is shared by more samples.
+WIDE = 4 * WIDTH
 
 
 class _LanesType(numba.types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, width: int) -> None:
+        super().__init__(name=f"Lanes{width}")
+        self.vector = ir.VectorType(ir.DoubleType(), width)
 
 
-_lanes = _LanesType()
+_lanes = _LanesType(WIDTH)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, frontend_type: Any) -> None:
-        super().__init__(manager, frontend_type, _VECTOR)
+        super().__init__(manager, frontend_type, frontend_type.vector)
+
+
+def _lanes_of(array: Any) -> _LanesType:
+    return _lanes if array.ndim == 1 else _LanesType(WIDE)
 
 
 def slots(count: int) -> np.ndarray:
@@ -46,10 +54,16 @@ def slots(count: int) -> np.ndarray:
     return room[start : start + count * WIDTH]
 
 
+def wide_slots(count: int) -> np.ndarray:
+    return slots(count * WIDE // WIDTH).reshape(count, WIDE)
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     slot = context.cast(builder, arguments[1], signature.args[1], numba.types.intp)
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [slot])
+    return builder.gep(
+        builder.bitcast(data, _lanes_of(signature.args[0]).vector.as_pointer()), [slot]
+    )
 
 
 @intrinsic
@@ -57,7 +71,7 @@ def load(_typing: Any, array: Any, slot: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return _lanes(array, slot), generate
+    return _lanes_of(array)(array, slot), generate
 
 
 @intrinsic
@@ -69,21 +83,36 @@ def store(_typing: Any, array: Any, slot: Any, value: Any) -> Any:
     return numba.types.none(array, slot, value), generate
 
 
+def _spread(_context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector = signature.return_type.vector
+    first = builder.insert_element(vector(ir.Undefined), arguments[-1], ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
 @intrinsic
 def spread(_typing: Any, number: Any) -> Any:
     """One number in every lane."""
+    return _lanes(numba.types.float64), _spread
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
-    return _lanes(numba.types.float64), generate
+@intrinsic
+def spread_for(_typing: Any, array: Any, number: Any) -> Any:
+    """One number in every lane of a slot of ``array``, wide or not."""
+    return _lanes_of(array)(array, numba.types.float64), _spread
+
+
+@intrinsic
+def width_of(_typing: Any, array: Any) -> Any:
+    def generate(context: Any, *_: Any) -> Any:
+        return context.get_constant(numba.types.intp, _lanes_of(array).vector.count)
+
+    return numba.types.intp(array), generate
 
 
 @intrinsic
 def magnitude(_typing: Any, value: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        negative = builder.fcmp_ordered("<", arguments[0], _VECTOR(None))
+        negative = builder.fcmp_ordered("<", arguments[0], _lanes.vector(None))
         return builder.select(negative, builder.fneg(arguments[0]), arguments[0])
 
     return _lanes(value), generate
@@ -97,8 +126,10 @@ def chain(_typing: Any, adjoint: Any, slope: Any) -> Any:
     """
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        unused = builder.or_(*(builder.fcmp_ordered("==", a, _VECTOR(None)) for a in arguments))
-        return builder.select(unused, _VECTOR(None), builder.fmul(*arguments))
+        unused = builder.or_(
+            *(builder.fcmp_ordered("==", a, _lanes.vector(None)) for a in arguments)
+        )
+        return builder.select(unused, _lanes.vector(None), builder.fmul(*arguments))
 
     return _lanes(adjoint, slope), generate
 
@@ -109,11 +140,11 @@ def _define(symbol: Any, instruction: str) -> None:
         def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=["contract"])
 
-        return _lanes(left, right), generate
+        return left(left, right), generate
 
     @overload(symbol)
     def _(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
-        if left == _lanes and right == _lanes:
+        if isinstance(left, _LanesType) and left == right:
             return lambda left, right: apply(left, right)
 
 

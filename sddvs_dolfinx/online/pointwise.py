@@ -10,7 +10,7 @@ import numpy as np
 from . import threads
 from .interpreter import forward, schedule
 from .jit import kernel
-from .lanes import WIDTH, load, slots, spread, store
+from .lanes import WIDE, WIDTH, load, slots, spread_for, store, wide_slots, width_of
 from .operations import Op
 from .program import ONE, Factor, Graph, Program
 
@@ -109,7 +109,10 @@ class Points:
 
     def values(self, batch: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """``(P × results, n)``, from n samples and the values of ``nodes`` at them."""
-        integrand, width = self.integrand, -(-len(batch) // WIDTH) * WIDTH
+        lanes, make, axes = (
+            (WIDE, wide_slots, (-1, WIDE)) if len(batch) > 2 * WIDTH else (WIDTH, slots, (-1,))
+        )
+        integrand, width = self.integrand, -(-len(batch) // lanes) * lanes
         found = np.empty((len(self), len(integrand.results), width))
         data, modes, batch, coefficients = (
             np.require(array, np.float64, ["C", "W"])
@@ -118,8 +121,8 @@ class Points:
         nodes = *integrand.stages, integrand.data, integrand.leaves, integrand.results
 
         def task(part: slice) -> None:
-            room = slots(len(integrand.program.ops)), slots(len(self.nodes))
-            at = data[part], modes[part], found[part].reshape(-1)
+            room = make(len(integrand.program.ops)), make(len(self.nodes))
+            at = data[part], modes[part], found[part].reshape(axes)
             _sweep(integrand.program, nodes, *room, batch, coefficients, *at)
 
         threads.in_parts(task, len(self), len(self) * width // _VALUES_PER_THREAD)
@@ -150,29 +153,30 @@ def _sweep(
     modes: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """Take ``WIDTH`` samples at a time through all the points."""
+    """Take one slot's samples at a time through all the points."""
     once, each, data_nodes, leaves, results = nodes
-    groups, count = -(-len(batch) // WIDTH), modes.shape[2]
-    store(values, ONE, spread(1.0))
+    width, inputs, flat_amounts = width_of(values), values.ravel(), amounts.ravel()
+    groups, count = -(-len(batch) // width), modes.shape[2]
+    store(values, ONE, spread_for(values, 1.0))
     for group in range(groups):
-        for lane in range(WIDTH):
-            row = min(group * WIDTH + lane, len(batch) - 1)
+        for lane in range(width):
+            row = min(group * width + lane, len(batch) - 1)
             for column in range(batch.shape[1]):
-                values[(1 + column) * WIDTH + lane] = batch[row, column]
+                inputs[(1 + column) * width + lane] = batch[row, column]
             for mode in range(count):
-                amounts[mode * WIDTH + lane] = coefficients[row, mode]
+                flat_amounts[mode * width + lane] = coefficients[row, mode]
         forward(program, once, values)
         for point in range(len(data)):
             for i in range(len(data_nodes)):
-                store(values, data_nodes[i], spread(data[point, i]))
+                store(values, data_nodes[i], spread_for(values, data[point, i]))
             for i in range(0, len(leaves), 3):  # three sums at once hide each other's latency
                 j, k = min(i + 1, len(leaves) - 1), min(i + 2, len(leaves) - 1)
-                a = b = c = spread(0.0)
+                a = b = c = spread_for(values, 0.0)
                 for mode in range(count):
                     amount = load(amounts, mode)
-                    a += spread(modes[point, i, mode]) * amount
-                    b += spread(modes[point, j, mode]) * amount
-                    c += spread(modes[point, k, mode]) * amount
+                    a += spread_for(values, modes[point, i, mode]) * amount
+                    b += spread_for(values, modes[point, j, mode]) * amount
+                    c += spread_for(values, modes[point, k, mode]) * amount
                 store(values, leaves[i], a)
                 store(values, leaves[j], b)
                 store(values, leaves[k], c)

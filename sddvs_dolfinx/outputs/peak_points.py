@@ -1,5 +1,6 @@
 """The few points at which a maximum can lie, found from many samples of the surrogate."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,18 +12,26 @@ from .trials import BATCH, Batch, Trials
 
 type Rows = dict[Key, np.ndarray]
 
-#: All points are searched until this many batches in a row are met, or for this many in all.
-_PASSES, _MOST_BATCHES = 2, 64
+#: Batches of trials in one scan.
+_JOINED = 4
 
-#: A batch adds points until its mean and its worst miss are below these multiples of the accuracy.
-_MEAN_MISS, _WORST_MISS = 0.25, 10
+#: All points are scanned until they add none, but no more often than this. Between those scans
+#: only the points that came nearest are: this many on each rank, or this share if that is more.
+_MOST_FULL_SCANS, _NEAR, _NEAR_SHARE = 6, 2000, 0.05
+
+#: Samples on which the scatter of a point's gap is taken.
+_SCATTER_SAMPLES = 64
+
+#: In multiples of the accuracy: a scan passes below the first mean miss, and adds points until its
+#: mean and worst misses are below the others. Few samples make up the mean, so it scatters widely.
+_PASSING_MISS, _MEAN_MISS, _WORST_MISS = 0.3, 0.1, 3
 
 #: So many points cost next to nothing, and are kept even for this multiple of the accuracy.
 _CHEAP, _SLIGHT_MISS = 48, 1e-3
 
-#: Points that came close are then watched on further batches, since they win too seldom to be seen.
-#: A rare winner misses by about this share of the spread, which sets the number of batches.
-_WATCHED, _RARE_MISS, _FEWEST_BATCHES = 256, 0.1, 8
+#: Points that came close are then watched on further scans, since they win too seldom to be seen.
+#: A rare winner misses by about this share of the spread, which sets the number of scans.
+_RARE_MISS, _FEWEST_SCANS, _MOST_SCANS = 0.1, 8, 32
 
 #: Points whose numbers differ in no more than these last bits are one point.
 _NOISY_BITS = 8
@@ -40,7 +49,7 @@ class _Search:
         top = np.full(len(batch.samples), -np.inf)
         with together(self.comm):
             for key, own in rows.items():
-                for _, points in self.tables[key].in_chunks(self.modes[key[2]], BATCH, own):
+                for _, points in self.tables[key].in_chunks(self.modes[key[2]], len(top), own):
                     top = np.maximum(top, batch.at(points).max(axis=0))
         return np.max(self.comm.allgather(top), axis=0)
 
@@ -55,15 +64,19 @@ class _Search:
         with together(self.comm), np.errstate(all="ignore"):
             for key, own in rows.items():
                 scores = [np.empty(0)]
-                for part, points in self.tables[key].in_chunks(self.modes[key[2]], BATCH, own):
+                for part, points in self.tables[key].in_chunks(self.modes[key[2]], len(top), own):
                     values = batch.at(points)
                     highest = values.max(axis=0)
                     for i in np.flatnonzero(~(highest <= top) & ~np.isnan(top)):
                         best = values[:, i].argmax()
                         leaders[i] = (key, int(part[best])), values[best].copy()
                     top = np.maximum(top, highest)
-                    gaps = (known - values) / np.abs(known)
-                    scores.append(np.nan_to_num(gaps.min(axis=1) / gaps.std(axis=1), nan=np.inf))
+                    values -= known
+                    values *= 1 / np.where(known != 0, -np.abs(known), -1)
+                    scatter = values[:, :_SCATTER_SAMPLES].std(axis=1)
+                    scores.append(
+                        np.nan_to_num(np.fmin.reduce(values, axis=1) / scatter, nan=np.inf)
+                    )
                 nearness[key] = np.concatenate(scores)
         return united(self.comm, dict(filter(None, leaders))), nearness
 
@@ -109,25 +122,34 @@ def peak_points(
     search = _Search(tables, modes, accuracy, comm)
     with together(comm):
         rows = {key: _distinct(table) for key, table in tables.items()}
-    kept: Rows = {}
-    passed = index = 0
-    while passed < _PASSES and index < _MOST_BATCHES:
+        first = trials.joined(0, _JOINED)
+    if not len(first.samples):  # no sample has an answer, which the verdict will tell
+        return {key: own[:1] for key, own in rows.items()}
+    starts = itertools.count(_JOINED, _JOINED)
+
+    def fresh() -> Batch:
         with together(comm):
-            batch = trials[index]
-        if not len(batch.samples):
-            return {key: own[:1] for key, own in rows.items()}
-        kept, miss, nearness = search.widened(kept, rows, batch)
+            return trials.joined(next(starts), _JOINED)
+
+    count = max(_NEAR, int(_NEAR_SHARE * sum(map(len, rows.values()))))
+    kept, miss, _ = search.widened({}, rows, first)
+    for _ in range(_MOST_FULL_SCANS):
         if np.isnan(miss):
             return kept
-        passed, index = passed + 1 if miss <= accuracy else 0, index + 1
+        kept, miss, nearness = search.widened(kept, rows, fresh())
+        if miss <= _PASSING_MISS * accuracy:
+            break
+        near = _nearest(rows, nearness, kept, count)
+        for _ in range(_MOST_SCANS):
+            kept, miss, _ = search.widened(kept, near, fresh())
+            if not miss > _MEAN_MISS * accuracy:
+                break
 
-    watched = _nearest(rows, nearness, kept)
-    spread = search.highest(kept, batch)[~batch.is_far].std()
-    wanted = _RARE_MISS * spread / BATCH / accuracy if accuracy else _MOST_BATCHES
-    for further in range(int(np.clip(wanted, _FEWEST_BATCHES, _MOST_BATCHES))):
-        with together(comm):
-            batch = trials[index + further]
-        kept = search.widened(kept, watched, batch)[0]
+    watched = _nearest(rows, nearness, kept, count)
+    spread = np.nan_to_num(search.highest(kept, first)[~first.is_far].std())
+    wanted = _RARE_MISS * spread / (_JOINED * BATCH) / accuracy if accuracy else _MOST_SCANS
+    for _ in range(int(np.clip(wanted, _FEWEST_SCANS, _MOST_SCANS))):
+        kept = search.widened(kept, watched, fresh())[0]
     return kept
 
 
@@ -139,13 +161,10 @@ def _distinct(table: Table) -> np.ndarray:
     return np.sort(np.unique(rounded, axis=0, return_index=True)[1])
 
 
-def _nearest(rows: Rows, nearness: Rows, kept: Rows) -> Rows:
-    """This rank's ``_WATCHED`` nearest points that are not kept."""
-    others = []
-    for key, own in rows.items():
-        scores = np.where(np.isin(own, kept.get(key, [])), np.inf, nearness[key])
-        others += [(scores[i], key, own[i]) for i in np.argsort(scores)[:_WATCHED]]
-    found: dict[Key, list[int]] = {}
-    for _, key, row in sorted(others)[:_WATCHED]:
-        found.setdefault(key, []).append(row)
-    return {key: np.array(own) for key, own in found.items()}
+def _nearest(rows: Rows, nearness: Rows, kept: Rows, count: int) -> Rows:
+    """This rank's ``count`` nearest points that are not kept."""
+    scores = [np.where(np.isin(rows[k], kept.get(k, [])), np.inf, nearness[k]) for k in rows]
+    is_near = np.zeros(sum(map(len, scores)), bool)
+    is_near[np.argsort(np.concatenate([np.empty(0), *scores]))[:count]] = True
+    parts = np.split(is_near, np.cumsum([len(own) for own in scores], dtype=int))
+    return {key: own[part] for (key, own), part in zip(rows.items(), parts, strict=False)}

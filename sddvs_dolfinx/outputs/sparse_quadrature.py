@@ -18,7 +18,10 @@ _FEW = 32
 _CANDIDATES = 2000
 
 #: Batches that a rule is fitted on in turn. As many others test it.
-_BATCHES = (1, 2)
+_BATCHES = (1, 2, 4, 8)
+
+#: A table of no more points than this can afford to skip the first two.
+_SMALL = 5000
 
 #: A fit has this many samples for each point, and is this much better than the test asks.
 _SAMPLES_PER_POINT, _FIT_MARGIN = 3, 4
@@ -44,15 +47,18 @@ def full_rule(table: Table) -> Rule:
 
 
 def sums(table: Table, modes: Modes, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """The integral at each sample, and the mean size of each point's share of it."""
-    weights, usual = full_rule(table).weights, ~batch.is_far / max((~batch.is_far).sum(), 1)
+    """The integral at each sample, and the mean size of each point's share of it.
+
+    The batch has its far samples last, and they do not count in the sizes.
+    """
+    weights, usual = full_rule(table).weights, int((~batch.is_far).sum())
     totals, sizes = np.zeros(len(batch.samples)), np.empty(len(table))
     with np.errstate(all="ignore"):
         for rows, points in table.in_chunks(modes, len(totals)):
             values = batch.at(points)
             totals += weights[rows] @ values
-            sizes[rows] = np.abs(weights[rows]) * (np.abs(values[:, usual > 0]) @ usual[usual > 0])
-    return totals, sizes
+            sizes[rows] = np.abs(values[:, :usual]).sum(axis=1) / max(usual, 1)
+    return totals, sizes * np.abs(weights)
 
 
 def allowed_miss(accuracy: float, sizes: np.ndarray) -> float:
@@ -69,7 +75,8 @@ def sparse_rule(table: Table, modes: Modes, trials: Trials, accuracy: float) -> 
     if len(table) <= _FEW:
         return full_rule(table)
     known: list[tuple[np.ndarray, np.ndarray]] = []
-    for count in _BATCHES[-1:] if _has_kinks(table.integrand) else _BATCHES:
+    first = -1 if _has_kinks(table.integrand) else 0 if len(table) > _SMALL else 2
+    for count in _BATCHES[first:]:
         known += [sums(table, modes, trials[i]) for i in range(len(known), 2 * count)]
         sizes = np.mean([own for _, own in known], axis=0)
         if not np.isfinite(sizes).all():  # such a point is kept, so that the sample is reported

@@ -8,7 +8,7 @@ from ..online.model import ReducedModel
 from ..online.pointwise import Points
 
 #: Samples in a batch, and how many of them come from far in the tails.
-BATCH, _FAR = 512, 64
+BATCH, _FAR = 128, 16
 
 #: A far sample counts this much in a mean, which is more than its probability.
 _FAR_WEIGHT = 0.01
@@ -36,13 +36,20 @@ class Batch:
 class Trials:
     """Batch i is the same on every rank, and is made when it is first asked for.
 
-    The first batches come from ``pool``, as do the samples on which the outputs are surveyed. So
-    a sample at which an expression is not finite here is met again there, and reported.
+    The first batches come from ``pool``, which should hold the samples on which the outputs are
+    surveyed. One at which an expression is not finite is then met again there, and reported.
     """
 
     def __init__(self, model: ReducedModel, nodes: np.ndarray, pool: np.ndarray, seed: int) -> None:
         self._model, self._nodes, self._pool, self._seed = model, nodes, pool, seed
         self._made: dict[int, Batch] = {}
+
+    def joined(self, start: int, count: int) -> Batch:
+        """Some consecutive batches as one."""
+        batches = [self[index] for index in range(start, start + count)]
+        parts = zip(*((b.samples, b.weights, b.coefficients) for b in batches), strict=True)
+        samples, weights, coefficients = map(np.concatenate, parts)
+        return Batch(samples, weights, self._nodes, coefficients)
 
     def __getitem__(self, index: int) -> Batch:
         if index not in self._made:

@@ -13,13 +13,20 @@ from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.modes import Modes
 from .candidate import Candidate
 from .context import Training
+from .snapshots import unzipped
 
 #: The share of an output's allowed error that may go to the choice of its points.
 _SHARE = 0.1
 
+#: The latest snapshots that are among the trials.
+_SNAPSHOTS = 32
 
-def completed(training: Training, candidate: Candidate) -> Candidate:
-    """This costs many samples at all points, so it is left until a verdict. Collective."""
+
+def completed(training: Training, candidate: Candidate, odd: np.ndarray) -> Candidate:
+    """This costs many samples at all points, so it is left until a verdict. Collective.
+
+    The ``odd`` samples and the latest snapshots are among them, as they are like no other.
+    """
     separation, comm = candidate.separation, training.comm
     if separation is None or not training.tables:
         return replace(candidate, separation=None)
@@ -31,8 +38,9 @@ def completed(training: Training, candidate: Candidate) -> Candidate:
         lists = [
             nodes for share in comm.allgather([m.nodes for m in modes.values()]) for nodes in share
         ]
+        pool = np.vstack([odd, unzipped(training.snapshots.kept)[0][-_SNAPSHOTS:], training.pool])
         seed = int(training.generator.integers(2**31))
-        trials = Trials(candidate.model, np.unique(np.concatenate(lists)), training.pool, seed)
+        trials = Trials(candidate.model, np.unique(np.concatenate(lists)), pool, seed)
         reducer, graph = Reducer(modes, trials, comm), separation.graph.copy()
         nodes, derived = {}, {}
         for name, output in training.outputs.items.items():

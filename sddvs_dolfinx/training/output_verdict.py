@@ -11,7 +11,7 @@ from .candidate import Candidate
 from .context import Training
 from .error_forecast import Forecast, upper_mean
 from .examination import Examination
-from .output_errors import Comparison, compare, each_output, of_its_solution
+from .output_errors import compare, each_output, of_its_solution
 from .output_promise import Promise, Scale, lengths
 
 #: An output's error scatters more than the solution's, and its scale is itself an estimate.
@@ -63,43 +63,37 @@ def judge_outputs(
     """The first ``random`` samples of ``found`` are random, and the rest looked worst. Collective.
 
     As for the solution, the mean is bounded both by what was measured and by the error estimate,
-    scaled to each output, over the many samples of ``outlook``.
+    scaled to what the modes do to each output, over the many samples of ``outlook``.
     """
     if not training.promises:
         return {}
+    comm, many = training.comm, len(outlook.samples)
     with training.ledger.stopwatch("outputs"):
-        survey = _surveyed(training, candidate, len(outlook.samples))
+        survey = _surveyed(training, candidate, many)
         extras, weights = _extra_samples(training, survey)
         further = compare(training, candidate, training.solve(extras)) if len(extras) else {}
-        estimated = outlook.mean(found.calibration.gains) / (found.estimates.sum() or np.inf)
-        verdicts = {}
-        for name, promise in training.promises.items():
-            seen = found.outputs[name]
-            extra = further.get(name, Comparison(seen.exact[:, :0], seen.misses[:0]))
-            usual, worst = np.split(seen.misses, [random])
-            rare = np.inf if np.isinf(extra.misses).any() else extra.misses @ weights
-            bound = max(upper_mean(usual) + worst.sum() / len(outlook.samples), rare)
-            if np.isfinite(bound):
-                bound = max(bound, estimated * seen.misses.sum())
-            exact = Scale.of(training.comm, np.hstack([seen.exact, extra.exact]))
-            scale = survey.scales.get(name) or _smaller(
-                promise.usual, Scale.of(training.comm, seen.exact[:, :random])
-            )
-            promise = replace(promise, exact=exact, usual=scale)
-            measured = max(usual.mean(), rare)
-            # Round-off is in the full solves too, and has no tail for a margin to guard against.
-            trusted = measured if promise.is_round_off(bound) else _MARGIN * bound
-            verdicts[name] = OutputVerdict(
-                promise.relative(measured), promise.excess(trusted), promise, True
-            )
-        if all(verdict.excess <= 1 for verdict in verdicts.values()):
-            return verdicts
-        samples = np.vstack([found.samples, extras])
-        for name, values in of_its_solution(training.outputs, candidate, samples).items():
-            both = [found.outputs[name], *([further[name]] if further else [])]
-            by_modes = lengths(training.comm, values - np.hstack([c.exact for c in both])).sum()
-            is_held = by_modes >= _MODES_SHARE * sum(c.misses.sum() for c in both)
-            verdicts[name] = replace(verdicts[name], is_held_by_modes=bool(is_held))
+        by_modes = of_its_solution(training.outputs, candidate, np.vstack([found.samples, extras]))
+    estimated = outlook.mean(found.calibration.gains) / (found.estimates.sum() or np.inf)
+    verdicts = {}
+    for name, promise in training.promises.items():
+        seen = [found.outputs[name], *([further[name]] if further else [])]
+        exact, misses = np.hstack([c.exact for c in seen]), np.hstack([c.misses for c in seen])
+        of_modes = lengths(comm, by_modes[name] - exact)
+        is_held = of_modes.sum() >= _MODES_SHARE * misses.sum()
+        usual = _smaller(promise.usual, Scale.of(comm, exact[:, :random]))
+        promise = replace(
+            promise, exact=Scale.of(comm, exact), usual=survey.scales.get(name, usual)
+        )
+        if not np.isfinite(misses + of_modes).all():
+            verdicts[name] = OutputVerdict(np.inf, np.inf, promise, bool(is_held))
+            continue
+        common, worst, rare = np.split(misses, [random, len(found.samples)])
+        measured = max(common.mean(), rare @ weights)
+        expected = estimated * of_modes[: len(found.samples)].sum()
+        bound = max(upper_mean(common) + worst.sum() / many, measured, expected)
+        # Round-off is in the full solves too, and has no tail for a margin to guard against.
+        excess = promise.excess(measured if promise.is_round_off(bound) else _MARGIN * bound)
+        verdicts[name] = OutputVerdict(promise.relative(measured), excess, promise, bool(is_held))
     return verdicts
 
 

@@ -15,6 +15,9 @@ from .output_verdict import OutputVerdict, judge_outputs
 #: New random samples that a model must pass on, and the worst-looking of many that join them.
 _RANDOM_CHECKS, _WORST_CHECKS = 6, 2
 
+#: The outputs choose their points on so many of the worst-looking, less those that are checked.
+_ODD = 64
+
 #: The estimate was calibrated on these few solves, so its mean counts this much larger.
 _ESTIMATE_MARGIN = 1.5
 
@@ -65,7 +68,9 @@ def judge(
     outlook = settled(training, candidate, outlook, calibration.gains)
     worst = outlook.worst(_WORST_CHECKS, calibration.gains)
     samples = np.vstack([training.draw(_RANDOM_CHECKS), worst])
-    candidate = completed(training, candidate)
+    candidate = completed(
+        training, candidate, outlook.worst(_ODD, calibration.gains)[_WORST_CHECKS:]
+    )
     found = examine(training, candidate, outlook, calibration, samples, _RANDOM_CHECKS)
     random, tail = np.split(found.errors, [_RANDOM_CHECKS])
     expected = _ESTIMATE_MARGIN * outlook.mean(found.calibration.gains)
