@@ -156,9 +156,9 @@ def test_exact_schur_solve_equals_linear_problem():
 def compilations(monkeypatch):
     compiled, compile_form = [], fem.compile_form
 
-    def counted(comm, form):
+    def counted(comm, form, **options):
         compiled.append(form)
-        return compile_form(comm, form)
+        return compile_form(comm, form, **options)
 
     monkeypatch.setattr(fem, "compile_form", counted)
     return compiled
@@ -207,13 +207,14 @@ def test_depth_limit():
 
 def test_term_limit():
     s = Square(n=2)
-    y = s.uniform(1, 2, shape=(46, 46))
-    wide = ufl.as_vector([s.v] * 46)
+    y = s.uniform(1, 2, shape=(2, 46))
+    u, v = (
+        sum(y[j, i] * ufl.cos(i * s.x[j]) * argument for i in range(46))
+        for j, argument in enumerate((s.u, s.v))
+    )
+    case = s.case(u * v * s.dx(degree=1))
     with pytest.raises(sddvs.InputError, match="limit is 2000"):
-        from_outputs = s.case(
-            flux(s.u, s.v) * s.dx, q=ufl.dot(y * ufl.as_vector([s.x[0]] * 46), wide) * s.dx
-        )
-        from_outputs.problem().train()
+        case.problem().train()
 
 
 def test_a_moving_jump_is_refused_by_name():

@@ -1,7 +1,11 @@
-"""Writes a UFL expression as a sum of scalar factors times parameter-free expressions."""
+"""Writes a UFL expression as a sum of scalar factors times parameter-free expressions.
 
-from collections.abc import Callable, Iterable
-from enum import Flag, auto
+The expression is multiplied out entry by entry, which gathers all terms with the same
+parameter-free part. Factors that are combinations of others are then replaced by those, and
+what is left is gathered by factor. So the number of terms does not depend on the brackets.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,221 +13,187 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
-from ..errors import InputError
 from ..inputs.binding import Binding
-from ..inputs.variables import RandomVariable
-from ..online.program import ONE, Factor, Graph, Op
-from .scalars import Scalars, field_terms, summands, unsupported
-
-#: Most terms in one integral.
-MAX_TERMS = 2000
-
-#: A product of sums with more terms than this is separated numerically instead.
-_MOST_EXPANDED = 200
-
-_UNIT = uc.IntValue(1)
+from ..online.program import Factor, Graph
+from .entries import Entries, Leaf, balanced_sum, leaf_of, under_gradients
+from .expansion import MAX_TERMS, Expander, Holds, Key, Monomial, too_many_terms
+from .relations import Relations
 
 
 class Piece(NamedTuple):
-    """``factor(ξ) * mixed(x, ξ) * spatial(x)``. ``mixed`` is None if the split is exact."""
+    """``factor(ξ) * mixed(x, ξ) * spatial(x)``. ``mixed`` is None if the split is exact.
+
+    If ``mixed`` is a vector, ``spatial`` is a tuple of the same length, and the products add up.
+    """
 
     factor: Factor
     mixed: Any
     spatial: Any
 
+    @property
+    def expression(self) -> Any:
+        """All but the factor."""
+        if self.mixed is None:
+            return self.spatial
+        if not self.mixed.ufl_shape:
+            return self.mixed * self.spatial
+        return balanced_sum([self.mixed[i] * part for i, part in enumerate(self.spatial)])
 
-class _Holds(Flag):
-    CHANCE = auto()
-    POSITION = auto()
-    ARGUMENT = auto()
+
+class _Place(NamedTuple):
+    """The parameter-free part of a term, in one entry of the expression."""
+
+    spatial: Monomial
+    slots: Monomial
+    entry: tuple[int, ...]
+
+
+#: The number that multiplies each product of a factor's node, a mixed part and a place.
+type _Weights = dict[tuple[int, Monomial, _Place], float]
 
 
 class Splitter:
     """Splits expressions that are in index notation and have their derivatives applied.
 
-    Ordinary scalar Constants are read now, and become part of the factors.
+    Ordinary Constants are read now. Calls are collective.
+
+    Args:
+        write: Gives the expression of each leaf, and may put a number in its place.
+        whole: Functions that mix position and chance in every entry of a tensor, as a
+            displacement does. Such a tensor becomes one mixed coefficient, not one for each entry.
     """
 
-    def __init__(self, mesh: Any, binding: Binding, graph: Graph) -> None:
-        self._mesh, self._binding, self._graph = mesh, binding, graph
-        self._scalars = Scalars(binding, graph)
-        self._one = graph.number(1)
-        self._contents: dict[Any, _Holds] = {}
+    def __init__(
+        self,
+        mesh: Any,
+        binding: Binding,
+        graph: Graph,
+        relations: Relations | None = None,
+        write: Callable[[Leaf], Any] = Leaf.expression,
+        whole: Iterable[Any] = (),
+    ) -> None:
+        self._mesh, self._relations = mesh, relations or Relations(graph, binding.inputs)
+        self._entries, self._expand = Entries(write), Expander(binding, graph, whole)
         self._pieces: dict[Any, list[Piece]] = {}
 
     def __call__(self, node: Any) -> list[Piece]:
         if node not in self._pieces:
-            self._pieces[node] = self._merged(self._split(node))
+            self._pieces[node] = self._gathered(self._weights(node), node.ufl_shape)
         return self._pieces[node]
 
-    def _holds(self, node: Any) -> _Holds:
-        if node not in self._contents:
-            holds = _Holds(0)
-            match node:
-                case RandomVariable():
-                    holds = _Holds.CHANCE
-                case uc.Argument():
-                    holds = _Holds.ARGUMENT | _Holds.POSITION
-                case uc.Coefficient() if node in self._binding.fields:
-                    holds = _Holds.CHANCE | _Holds.POSITION
-                case uc.Coefficient() | uc.GeometricQuantity():
-                    holds = _Holds.POSITION
-            for operand in node.ufl_operands:
-                holds |= self._holds(operand)
-            self._contents[node] = holds
-        return self._contents[node]
-
-    def _merged(self, pieces: Iterable[Piece]) -> list[Piece]:
-        """Add up the factors of pieces that are otherwise the same, and drop zeros."""
-        factors: dict[tuple[Any, Any], list[Factor]] = {}
-        for factor, mixed, spatial in pieces:
-            if not isinstance(spatial, uc.Zero):
-                factors.setdefault((mixed, spatial), []).append(factor)
-        _check_count(len(factors))
-        merged = (Piece(self._graph.add(summed), *key) for key, summed in factors.items())
-        return [piece for piece in merged if piece.factor.scale]
-
-    def _split(self, node: Any) -> list[Piece]:
-        holds, operands = self._holds(node), node.ufl_operands
-        if _Holds.POSITION not in holds and not node.ufl_shape and not node.ufl_free_indices:
-            return [Piece(self._scalars(node), None, _UNIT)]
-        if _Holds.CHANCE not in holds:
-            return [Piece(self._one, None, node)]
-        if (terms := field_terms(self._binding, node)) is not None:
-            return [
-                Piece(Factor(float(scale), self._graph.column(int(column)).node), None, mode)
-                for column, scale, mode in zip(*terms, strict=True)
-            ]
-        match node:
-            case uc.Sum():
-                return [piece for term in summands(node) for piece in self(term)]
-            case uc.Variable():
-                return self(operands[0])
-            case uc.Indexed() | uc.ComponentTensor() | uc.IndexSum():
-                return self._mapped(operands[0], lambda part: type(node)(part, operands[1]))
-            case uc.Restricted():
-                return [
-                    Piece(factor, None if mixed is None else mixed(node.side()), part(node.side()))
-                    for factor, mixed, part in self(operands[0])
-                ]
-            case uc.ListTensor():
-                return self._listed(operands)
-            case uc.Product():
-                return self._product(node)
-            case uc.Division():
-                return self._quotient(*operands)
-            case uc.Power():
-                return self._power(node)
-            case uc.Conditional():
-                return self._conditional(*operands)
-        return self._entrywise(node)
-
-    def _mapped(self, operand: Any, linear: Callable[[Any], Any]) -> list[Piece]:
-        return [Piece(factor, mixed, linear(spatial)) for factor, mixed, spatial in self(operand)]
-
-    def _listed(self, rows: tuple[Any, ...]) -> list[Piece]:
-        zeros = [_zero_like(row) for row in rows]
-        return [
-            Piece(factor, mixed, uc.ListTensor(*zeros[:i], spatial, *zeros[i + 1 :]))
-            for i, row in enumerate(rows)
-            for factor, mixed, spatial in self(row)
-        ]
-
-    def _product(self, node: Any) -> list[Piece]:
-        left, right = map(self, node.ufl_operands)
-        if len(left) * len(right) > max(_MOST_EXPANDED, len(left), len(right)):
-            if _Holds.ARGUMENT not in self._holds(node):
-                return self._entrywise(node)
-            left, right = (
-                self(side) if _Holds.ARGUMENT in self._holds(side) else self._entrywise(side)
-                for side in node.ufl_operands
+    def _weights(self, node: Any) -> _Weights:
+        weights: _Weights = {
+            (factor.node, key.mixed, _Place(key.spatial, key.slots, entry)): factor.scale
+            for entry in np.ndindex(node.ufl_shape)
+            for key, factor in self._expand(self._entries(node, entry)).items()
+        }
+        # Terms in different places stay apart, since some may vanish on a subdomain.
+        weights = self._with_fewer_factors(weights, lambda key: key.mixed or key)
+        if any(self._is_whole(mixed) for _, mixed, _ in weights):
+            weights = self._with_fewer_factors(
+                weights, lambda key: self._is_whole(key.mixed) or key
             )
-        return self._expanded(left, right)
+        counted = {(node, self._is_whole(mixed) or mixed) for node, mixed, _ in weights}
+        if len(counted) > MAX_TERMS:
+            raise too_many_terms(len(counted))
+        return self._with_fewer_factors(weights, lambda key: None, most_parts=1)
 
-    def _expanded(self, left: list[Piece], right: list[Piece]) -> list[Piece]:
-        _check_count(len(left) * len(right))
-        return [
-            Piece(
-                self._graph.multiply(a.factor, b.factor),
-                b.mixed if a.mixed is None else a.mixed if b.mixed is None else a.mixed * b.mixed,
-                uc.Product(a.spatial, b.spatial),
-            )
-            for a in left
-            for b in right
-        ]
+    def _with_fewer_factors(
+        self, weights: _Weights, group_of: Callable[[Key], Hashable], most_parts: int = MAX_TERMS
+    ) -> _Weights:
+        """Replace factors by combinations of the others in their group."""
+        groups = [group_of(Key(mixed, place.spatial)) for _, mixed, place in weights]
+        nodes: dict[Hashable, list[int]] = {}
+        for group, (node, _, _) in zip(groups, weights, strict=True):
+            nodes.setdefault(group, []).append(node)
+        found = {group: self._relations.among(own) for group, own in nodes.items()}
+        found = self._mesh.comm.bcast(found)  # so that round-off cannot make the ranks differ
+        fewer: _Weights = {}
+        for group, ((node, *rest), weight) in zip(groups, weights.items(), strict=True):
+            parts = found[group].get(node, {node: 1.0})
+            for other, share in (parts if len(parts) <= most_parts else {node: 1.0}).items():
+                key: Any = (other, *rest)
+                fewer[key] = fewer.get(key, 0.0) + share * weight
+        return {key: weight for key, weight in fewer.items() if weight}
 
-    def _quotient(self, above: Any, below: Any) -> list[Piece]:
-        divisors = self(below)
-        if len(divisors) != 1 or divisors[0].mixed is not None:
-            return self._expanded(self(above), [Piece(self._one, 1 / below, _UNIT)])
-        divisor, _, part = divisors[0]
-        return [
-            Piece(self._graph.apply(Op.DIVIDE, factor, divisor), mixed, uc.Division(spatial, part))
-            for factor, mixed, spatial in self(above)
-        ]
+    def _is_whole(self, mixed: Monomial) -> bool:
+        return any(Holds.WHOLE in self._expand.holds(self._expand.atoms[i]) for i, _ in mixed)
 
-    def _power(self, node: Any) -> list[Piece]:
-        base, exponent = node.ufl_operands
-        pieces = self(base)
-        if self._holds(exponent) or any(piece.mixed is not None for piece in pieces):
-            return self._entrywise(node)
-        power = self._scalars(exponent).scale
-        if power.is_integer() and len(pieces) == 1:
-            factor = self._graph.apply(Op.POWER, pieces[0].factor, Factor(power, ONE))
-            return [Piece(factor, None, pieces[0].spatial ** int(power))]
-        if power in (2, 3, 4) and len(pieces) ** power <= _MOST_EXPANDED:
-            expanded = pieces
-            for _ in range(int(power) - 1):
-                expanded = self._merged(self._expanded(expanded, pieces))
-            return expanded
-        return self._entrywise(node)
-
-    def _conditional(self, condition: Any, *branches: Any) -> list[Piece]:
-        holds, pieces = self._holds(condition), []
-        for taken, branch in zip((condition, ufl.Not(condition)), branches, strict=True):
-            for factor, mixed, spatial in self(branch):
-                if mixed is not None or holds == _Holds.CHANCE | _Holds.POSITION:
-                    mixed = ufl.conditional(taken, _UNIT if mixed is None else mixed, 0)
-                elif _Holds.POSITION in holds:
-                    spatial = ufl.conditional(taken, spatial, _zero_like(spatial))
-                if _Holds.POSITION not in holds:
-                    factor = self._graph.apply(Op.GATE, self._scalars(taken), factor)
-                pieces.append(Piece(factor, mixed, spatial))
-        return pieces
-
-    def _entrywise(self, node: Any) -> list[Piece]:
-        """One piece for each entry: a factor, or a mixed one if it depends on position too."""
-        holds = self._holds(node)
-        if _Holds.ARGUMENT in holds:
-            raise unsupported(node)
-        free = tuple(uc.Index(count) for count in node.ufl_free_indices)
-        axes = ufl.indices(len(node.ufl_shape))
-        if not free and not axes:
-            is_mixed = _Holds.POSITION in holds
-            return [Piece(self._one, node, _UNIT)] if is_mixed else self(node)
-        tensor = ufl.as_tensor(node[axes] if axes else node, free + axes) if free else node
-        _check_count(int(np.prod(tensor.ufl_shape)))
-        pieces = []
-        for entry in np.ndindex(tensor.ufl_shape):
-            # A Constant and not a literal, so that all entries share one compiled kernel.
-            unit = fem.Constant(self._mesh, np.zeros(tensor.ufl_shape))
-            unit.value[entry] = 1
-            spatial = ufl.as_tensor(unit[free + axes], axes) if free else unit
-            if _Holds.POSITION in holds:
-                pieces.append(Piece(self._one, tensor[entry], spatial))
+    def _gathered(self, weights: _Weights, shape: tuple[int, ...]) -> list[Piece]:
+        plain: dict[tuple[int, Monomial], dict[_Place, float]] = {}
+        tensors: dict[Any, dict[_Place, dict[Monomial, float]]] = {}
+        for (node, mixed, place), weight in weights.items():
+            if self._is_whole(mixed):
+                tensor = tensors.setdefault((node, self._block(place)), {})
+                tensor.setdefault(place, {})[mixed] = weight
             else:
-                pieces.append(Piece(self._scalars(tensor, entry), None, spatial))
-        return pieces
+                plain.setdefault((node, mixed), {})[place] = weight
 
+        # Terms of the same blocks get the same places, some with no weight, and so one kernel.
+        blocks = {term: frozenset(map(self._block, own)) for term, own in plain.items()}
+        shared: dict[Any, set[_Place]] = {}
+        for term, own in plain.items():
+            shared.setdefault(blocks[term], set()).update(own)
+        pieces = []
+        for (node, mixed), own in plain.items():
+            places = sorted(shared[blocks[node, mixed]], key=self._order)
+            numbers = fem.Constant(self._mesh, np.array([own.get(p, 0.0) for p in places]))
+            spatial = self._written({p: numbers[i] for i, p in enumerate(places)}, shape)
+            coefficient = self._expand.expression(mixed) if mixed else None
+            pieces.append(Piece(Factor(1.0, node), coefficient, spatial))
+        return pieces + [self._tensor(node, own, shape) for (node, _), own in tensors.items()]
 
-def _zero_like(node: Any) -> Any:
-    return uc.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+    def _tensor(
+        self, node: int, entries: dict[_Place, dict[Monomial, float]], shape: tuple[int, ...]
+    ) -> Piece:
+        """A piece whose mixed coefficient is the vector of the distinct entries of a tensor."""
+        scale = max(abs(weight) for entry in entries.values() for weight in entry.values())
+        distinct: dict[tuple[tuple[Monomial, float], ...], dict[_Place, Any]] = {}
+        for place in sorted(entries, key=self._order):
+            distinct.setdefault(tuple(sorted(entries[place].items())), {})[place] = 1
+        mixed = [
+            balanced_sum([weight / scale * self._expand.expression(m) for m, weight in entry])
+            for entry in distinct
+        ]
+        spatial = tuple(self._written(places, shape) for places in distinct.values())
+        return Piece(Factor(scale, node), ufl.as_vector(mixed), spatial)
 
+    def _written(self, weights: dict[_Place, Any], shape: tuple[int, ...]) -> Any:
+        """The sum of some places, each times its weight."""
+        sums: dict[tuple[int, ...], dict[Monomial, list[Any]]] = {}
+        for (spatial, slots, entry), weight in weights.items():
+            terms = sums.setdefault(entry, {}).setdefault(spatial, [])
+            terms.append(weight * self._expand.expression(slots))
+        entries = np.empty(shape, object)
+        for entry in np.ndindex(shape):
+            parts = sums.get(entry, {}).items()
+            entries[entry] = balanced_sum(
+                [self._expand.expression(spatial) * balanced_sum(own) for spatial, own in parts]
+            )
+        return ufl.as_tensor(entries.tolist()) if shape else entries[()]
 
-def _check_count(count: int) -> None:
-    if count > MAX_TERMS:
-        raise InputError(
-            f"An integrand splits into {count} terms or more, and the limit is {MAX_TERMS}. Use "
-            "fewer modes, or multiply the random coefficients together before they meet the test "
-            "and trial functions, so that their product can be separated numerically."
+    def _order(self, place: _Place) -> Any:
+        return (
+            place.entry,
+            place.spatial,
+            sorted(str(self._expand.atoms[i]) for i, _ in place.slots),
         )
+
+    def _block(self, place: _Place) -> Any:
+        """Places of one block have the same units: the same spatial part, spaces and orders."""
+        leaves = (leaf_of(self._expand.atoms[i]) for i, _ in place.slots)
+        return place.spatial, tuple(sorted(_kind(leaf) for leaf in leaves if leaf))
+
+
+def _kind(slot: Leaf) -> tuple[int, ...]:
+    """The order of a slot's gradient, and then its way down through mixed spaces."""
+    argument, order = under_gradients(slot.node)
+    if not isinstance(argument, uc.Argument) or not argument.ufl_element().is_mixed:
+        return (order,)
+    kind, element, index = [order], argument.ufl_element(), slot.entry[0]
+    domain = argument.ufl_function_space().ufl_domain()
+    while element.is_mixed:
+        sizes = [ufl.FunctionSpace(domain, part).value_size for part in element.sub_elements]
+        kind.append(int(np.searchsorted(np.cumsum(sizes), index, side="right")))
+        element, index = element.sub_elements[kind[-1]], index - sum(sizes[: kind[-1]])
+    return tuple(kind)

@@ -15,6 +15,7 @@ from ..parallel import posted, together, united
 from .coefficient_points import Leaves, PointPicker, columns_in, values_at
 from .integrals import Integral
 from .interpolation import MAX_RANK, Interpolant, interpolate
+from .relations import Relations
 from .scalars import Scalars
 from .split import Splitter
 
@@ -100,7 +101,8 @@ class Separator:
         self._mesh, self.binding, self._owners = mesh, binding, owners
         self._accuracies, self._seed = accuracies, seed
         self.graph = Graph(binding.inputs.width)
-        self._split = Splitter(mesh, binding, self.graph)
+        self.relations = Relations(self.graph, binding.inputs)
+        self._split = Splitter(mesh, binding, self.graph, self.relations)
         #: For each interpolant in the equations, the node of its relative error at a sample.
         self.defects: list[int] = []
 

@@ -15,6 +15,7 @@ from ..forms.boundary import Boundary
 from ..forms.integrals import Integral, cells_of
 from ..forms.kernels import Kernels
 from ..forms.point_values import Probes, dofs_of_cells
+from ..forms.relations import Relations, combined
 from ..forms.terms import Role, Separator, Source, quadrature_points
 from ..online.program import ONE
 from ..parallel import posted, together, united
@@ -36,7 +37,8 @@ class _Share:
     arrays: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
     #: Slots of point values, and their weights on ``dofs``.
     probes: list[tuple[np.ndarray, scipy.sparse.csr_array]] = field(default_factory=list)
-    is_separated: bool = False
+    #: The slots and nodes of the arrays that come from interpolation.
+    separated: set[tuple[int, int]] = field(default_factory=set)
 
 
 def assemble(
@@ -75,7 +77,10 @@ def assemble(
         raise SddvsError("The forms differ between MPI ranks. Build them in the same way on each.")
 
     with together(comm):
-        merged = {s: _merged(received.pop(s), layout, s, boundary_modes) for s in layout.patches}
+        merged = {
+            s: _merged(received.pop(s), layout, s, boundary_modes, separator.relations)
+            for s in layout.patches
+        }
     # All ranks make the nodes of the lifted Dirichlet data, so that their graphs stay the same.
     lifts = {
         pair: graph.product(pair[0], int(boundary_factors[pair[1]]))
@@ -158,13 +163,14 @@ def _shares(
                     once = partial(
                         take, matrix.data, places, partial(fem.assemble_matrix, matrix, form)
                     )
-                    share.is_separated |= term.interpolant is not None
                 else:
                     once = partial(take, vector, dofs, partial(fem.assemble_vector, vector, form))
                 for node, array in term.assembled(
                     once, separator.binding, cells_of(source.shares[s])
                 ):
                     share.arrays[slot, node] = share.arrays.get((slot, node), 0) + array
+                    if term.interpolant is not None:
+                        share.separated.add((slot, node))
         for first, found in probes:
             here = layout.partition.labels[found.cells] == s
             weights = found.weights[here]
@@ -198,7 +204,7 @@ def _entries(
 
 
 def _merged(
-    shares: list[_Share], layout: Layout, s: int, boundary_modes: np.ndarray
+    shares: list[_Share], layout: Layout, s: int, boundary_modes: np.ndarray, relations: Relations
 ) -> tuple[Subdomain, dict[tuple[int, int], np.ndarray]]:
     """Add up the ranks' parts. Also returns -A_q G_l, by matrix node and Dirichlet term."""
     patch: Patch = layout.patches[s]
@@ -220,6 +226,10 @@ def _merged(
             (slot, node), array = share.arrays.popitem()
             where, length = (target, len(entries)) if slot == _MATRIX else (own, size)
             sums.setdefault(slot, {}).setdefault(node, np.zeros(length))[where] += array
+    separated = set().union(*(share.separated for share in shares))
+    for slot, terms in sums.items():  # only now is it known which terms vanish here
+        exact = [n for n, array in terms.items() if (slot, n) not in separated and array.any()]
+        sums[slot] = combined(terms, relations.among(exact))
     factors, values = _stacked(sums.pop(_MATRIX), len(entries))
     indptr = np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32)
     whole = AffineMatrix((size, size), indptr, (entries % size).astype(np.int32), values)
@@ -252,6 +262,6 @@ def _merged(
         whole.block(slice(free), slice(free)),
         *_stacked(loads, free),
         Readout(np.concatenate(slots), nodes, weights[:, :free], weights[:, free:] @ data),
-        any(share.is_separated for share in shares),
+        any(slot == _MATRIX for slot, _ in separated),
     )
     return subdomain, lifted
