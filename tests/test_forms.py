@@ -285,10 +285,8 @@ def function_on_cells(s):
     return f
 
 
-def mixed(*elements):
-    return basix.ufl.mixed_element(
-        [basix.ufl.element(f, "triangle", d, shape=s) for f, d, s in elements]
-    )
+def mixed(*elements, cell="triangle"):
+    return basix.ufl.mixed_element([basix.ufl.element(f, cell, d, shape=s) for f, d, s in elements])
 
 
 def test_each_sub_space_of_a_mixed_space_keeps_tol_whatever_its_units():

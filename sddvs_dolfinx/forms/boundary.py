@@ -153,7 +153,10 @@ class Boundary:
         expression = self._binding.with_realisations(bc.expression)
         expression = remove_complex_nodes(expand_derivatives(expression))
         source = Source(
-            expression, {0: cells[:, None]}, lambda: bc.space.element.interpolation_points
+            expression,
+            {0: cells[:, None]},
+            lambda: bc.space.element.interpolation_points,
+            is_integral=False,
         )
         pairs = []
         for term in separator.terms([source])[0][0]:

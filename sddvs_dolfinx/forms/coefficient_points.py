@@ -1,5 +1,6 @@
 """Picks the points at which a coefficient of position and chance is studied."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..inputs.binding import Binding
 from ..internals import compiling
 from ..online.model import chunks
 from ..parallel import together, total
+from .kernels import quiet
 from .scalars import ArrayAlgebra, Scalars
 
 #: Most points, and most cells or facets, on one subdomain.
@@ -20,18 +22,24 @@ type Leaves = dict[tuple[Any, str], np.ndarray]
 
 
 def values_at(binding: Binding, mixed: Any, leaves: Leaves, samples: np.ndarray) -> np.ndarray:
-    """The coefficient, ``(samples, points)``."""
-    with np.errstate(all="ignore"):
-        values = Scalars(binding, ArrayAlgebra(samples), lambda *key: leaves[key])(mixed)
+    """The coefficient, ``(samples, points)``. A vector has all its entries at each point."""
+    values = _entries(Scalars(binding, ArrayAlgebra(samples), lambda *key: leaves[key]), mixed)
     count = max((array.shape[-1] for array in leaves.values()), default=1)
-    return np.broadcast_to(values, (len(samples), count))
+    values = [np.broadcast_to(entry, (len(samples), count)) for entry in values]
+    if not mixed.ufl_shape:
+        return values[0]
+    return np.stack(values, axis=-1).reshape(len(samples), count * len(values))
+
+
+def _entries(scalars: Scalars, mixed: Any) -> list[Any]:
+    with np.errstate(all="ignore"):
+        return [scalars(mixed, entry) for entry in np.ndindex(mixed.ufl_shape)]
 
 
 def columns_in(binding: Binding, mixed: Any, leaves: Leaves) -> list[int]:
     """The columns of a sample that the coefficient depends on."""
     algebra = ArrayAlgebra(np.empty((0, binding.inputs.width)))
-    with np.errstate(all="ignore"):
-        Scalars(binding, algebra, lambda *key: leaves[key])(mixed)
+    _entries(Scalars(binding, algebra, lambda *key: leaves[key]), mixed)
     return sorted(algebra.columns)
 
 
@@ -40,16 +48,18 @@ class PointPicker:
 
     def __init__(self, mesh: Any, binding: Binding, mixed: Any, reference: np.ndarray) -> None:
         self._mesh, self._binding, self._mixed, self._reference = mesh, binding, mixed, reference
+        self._size = math.prod(mixed.ufl_shape)
         self.expressions: dict[tuple[Any, str], fem.Expression] = {}
 
         def compile_leaf(node: Any, side: str) -> np.ndarray:
             if (node, side) not in self.expressions:
                 with compiling():
-                    self.expressions[node, side] = fem.Expression(node, reference, comm=mesh.comm)
+                    self.expressions[node, side] = fem.Expression(
+                        node, reference, comm=mesh.comm, jit_options=quiet()
+                    )
             return np.ones((*node.ufl_shape, 1))
 
-        with np.errstate(all="ignore"):
-            Scalars(binding, ArrayAlgebra(binding.inputs.quantiles(0.5)), compile_leaf)(mixed)
+        _entries(Scalars(binding, ArrayAlgebra(binding.inputs.quantiles(0.5)), compile_leaf), mixed)
         mesh.topology.create_entity_permutations()  # so that evaluation is local
 
     def pick(self, shares: list[np.ndarray], pilot: np.ndarray, seed: int) -> list[Leaves]:
@@ -64,26 +74,27 @@ class PointPicker:
                     share = share[
                         np.argsort(generator.exponential(size=len(share)) / chances)[:quota]
                     ]
-                each = _MOST_POINTS // min(count, _MOST_ENTITIES)
+                each = max(1, _MOST_POINTS // self._size // min(count, _MOST_ENTITIES))
                 points = np.arange(len(share) * len(self._reference)).reshape(
                     -1, len(self._reference)
                 )
                 kept = generator.permuted(points, axis=1)[:, :each].ravel()
-                picked.append({key: leaf[..., kept] for key, leaf in self._leaves(share).items()})
+                picked.append({key: leaf[..., kept] for key, leaf in self.leaves(share).items()})
         return picked
 
     def _chances(self, entities: np.ndarray, pilot: np.ndarray) -> np.ndarray:
         """Half even, and half by leverage, which finds a small patch that behaves like no other."""
         means = np.empty((len(entities), len(pilot)))
-        width = len(self._reference) * (len(pilot) + len(self.expressions))
+        width = len(self._reference) * (len(pilot) * self._size + len(self.expressions))
         for rows in chunks(len(entities), width):
-            values = values_at(self._binding, self._mixed, self._leaves(entities[rows]), pilot)
+            values = values_at(self._binding, self._mixed, self.leaves(entities[rows]), pilot)
             means[rows] = values.reshape(len(pilot), rows.stop - rows.start, -1).mean(axis=2).T
         directions, sizes, _ = np.linalg.svd(np.where(np.isfinite(means), means, 0), False)
         leverage = (directions[:, sizes > 1e-12 * sizes[0]] ** 2).sum(axis=1)
         return leverage / (leverage.sum() or 1) + 1 / len(entities)
 
-    def _leaves(self, entities: np.ndarray) -> Leaves:
+    def leaves(self, entities: np.ndarray) -> Leaves:
+        """At all the points of some entities. Not collective."""
         leaves, count = {}, len(entities) * len(self._reference)
         for (node, side), expression in self.expressions.items():
             where = entities[:, 0] if entities.shape[1] == 1 else entities[:, :2]

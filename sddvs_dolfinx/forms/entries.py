@@ -27,7 +27,8 @@ class Leaf(NamedTuple):
 
 def leaf_of(scalar: Any) -> Leaf | None:
     """The inverse of ``Leaf.expression``; None if ``scalar`` is computed."""
-    entry, side = (), ""
+    entry: tuple[int, ...] = ()
+    side = ""
     if isinstance(scalar, uc.Indexed):
         scalar, entry = scalar.ufl_operands[0], tuple(map(int, scalar.ufl_operands[1]))
     if isinstance(scalar, uc.Restricted):

@@ -145,7 +145,7 @@ class Expander:
         if holds == Holds.CHANCE:
             return self(node)
         atom = self._atom(node)
-        return {Key(mixed=atom) if Holds.CHANCE in holds else Key(spatial=atom): self._one}
+        return {Key(mixed=atom) if holds & Holds.CHANCE else Key(spatial=atom): self._one}
 
     def _leaf(self, node: Any, leaf: Leaf) -> Expansion:
         if Holds.CHANCE not in self.holds(node):

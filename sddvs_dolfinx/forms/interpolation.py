@@ -41,7 +41,10 @@ class Interpolant:
 
 
 def interpolate(
-    draw: Callable[[int, int], tuple[np.ndarray, np.ndarray]], accuracy: float, floor: float | None
+    draw: Callable[[int, int], tuple[np.ndarray, np.ndarray]],
+    accuracy: float,
+    floor: float | None,
+    entries: int = 1,
 ) -> Interpolant | None:
     """Add terms until new samples are met to ``accuracy``; None if ``MAX_RANK`` is too few.
 
@@ -49,6 +52,8 @@ def interpolate(
     ``(n, points)``. The tails are held to a few percent at worst, so that no rare sample meets a
     negative conductivity. A sample's error is the root mean square over the points, relative to
     that of its values or to ``floor``. With no floor, each point counts relative to its own value.
+    A coefficient with several ``entries`` has that many columns for each point, and they count
+    relative to their root mean square there.
     """
     samples, values = draw(_BATCH, _TAILS)
     basis = np.empty((MAX_RANK, values.shape[1]))
@@ -61,7 +66,7 @@ def interpolate(
         weights = np.zeros((_BATCH, MAX_RANK))
         weights[:, :rank] = _solve(basis[:rank, points].T, values[:, points].T).T
         misses = values - weights[:, :rank] @ basis[:rank]
-        sizes = np.abs(values)
+        sizes = np.repeat(magnitudes(values, entries), entries, axis=1)
         if floor is not None:
             sizes = np.maximum(np.sqrt(np.mean(values**2, axis=1, keepdims=True)), floor)
         importance = 1 / np.where(sizes > 0, sizes, 1)
@@ -90,7 +95,10 @@ def interpolate(
 
     rank = len(points)
     cardinal = np.linalg.inv(basis[:rank, points])
-    checks = np.linspace(0, values.shape[1] - 1, _CHECKS).astype(int)
+    checks = np.linspace(0, values.shape[1] // entries - 1, _CHECKS).astype(int)
+    checks = (
+        checks * entries + np.linspace(0, max(entries, _CHECKS) - 1, _CHECKS).astype(int) % entries
+    )
     return Interpolant(
         np.array(points, int),
         np.reshape(chosen, (rank, samples.shape[1])),
@@ -98,8 +106,15 @@ def interpolate(
         cardinal,
         checks,
         cardinal @ basis[:rank, checks],
-        floor is None,
+        floor is None and entries == 1,
     )
+
+
+def magnitudes(values: np.ndarray, entries: int) -> np.ndarray:
+    """The size of a coefficient at each point, ``(samples, points)``."""
+    if entries == 1:
+        return np.abs(values)
+    return _root_mean_squares(values.reshape(-1, entries)).reshape(len(values), -1)
 
 
 def _root_mean_squares(rows: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Turns an expression into affine terms on each subdomain, numerically where it must."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -14,17 +15,25 @@ from ..online.program import Factor, Graph, Op
 from ..parallel import posted, together, united
 from .coefficient_points import Leaves, PointPicker, columns_in, values_at
 from .integrals import Integral
-from .interpolation import MAX_RANK, Interpolant, interpolate
+from .interpolation import MAX_RANK, Interpolant, interpolate, magnitudes
+from .regions import shape_functions
 from .relations import Relations
 from .scalars import Scalars
-from .split import Splitter
+from .split_by_region import RegionSplitter
+
+#: A sample from the tails teaches an interpolant nothing if it all but flattens a cell.
+_LEAST_VOLUME = 0.05
 
 
 @dataclass(frozen=True)
 class Term:
-    """An expression times one factor, or, through an interpolant, a sum over many factors."""
+    """An expression times one factor, or, through an interpolant, a sum over many factors.
+
+    It holds on ``entities``, which are all or some of its source's in one subdomain.
+    """
 
     expression: Any
+    entities: np.ndarray
     factors: list[Factor]
     interpolant: Interpolant | None = None
 
@@ -58,13 +67,15 @@ class Source:
     """An expression to split, and where it is used.
 
     ``shares[s]`` are this rank's entities in subdomain s, and every rank has the same keys.
-    ``points()`` are the reference points at which the expression is evaluated.
+    ``points()`` are the reference points at which the expression is evaluated. The terms of an
+    integral may each hold on a part of a share. Those of anything else hold on all of it.
     """
 
     expression: Any
     shares: dict[int, np.ndarray]
     points: Callable[[], np.ndarray]
     role: Role = Role.LOAD
+    is_integral: bool = True
 
 
 def quadrature_points(integral: Integral, mesh: Any) -> np.ndarray:
@@ -102,31 +113,39 @@ class Separator:
         self._accuracies, self._seed = accuracies, seed
         self.graph = Graph(binding.inputs.width)
         self.relations = Relations(self.graph, binding.inputs)
-        self._split = Splitter(mesh, binding, self.graph, self.relations)
+        self._split = RegionSplitter(mesh, binding, self.graph, self.relations)
         #: For each interpolant in the equations, the node of its relative error at a sample.
         self.defects: list[int] = []
 
     def terms(self, sources: Sequence[Source]) -> list[dict[int, list[Term]]]:
         """Each source's terms by subdomain. Collective."""
-        pieces = [self._split(source.expression) for source in sources]
+        found: list[dict[int, list[Term]]] = [{s: [] for s in own.shares} for own in sources]
+        parts = [
+            (replace(source, shares=shares), pieces, terms)
+            for source, terms in zip(sources, found, strict=True)
+            for shares, pieces in (
+                self._split.by_region(source.expression, source.shares, source.points)
+                if source.is_integral
+                else [(source.shares, self._split.whole(source.expression))]
+            )
+        ]
         jobs = [
             (index, mixed)
-            for index, split in enumerate(pieces)
-            for mixed in dict.fromkeys(p.mixed for p in split if p.mixed is not None)
+            for index, (_, pieces, _) in enumerate(parts)
+            for mixed in dict.fromkeys(p.mixed for p in pieces if p.mixed is not None)
         ]
-        separated = self._separate([(sources[index], mixed) for index, mixed in jobs])
+        separated = self._separate([(parts[index][0], mixed) for index, mixed in jobs])
         expansions = dict(zip(jobs, separated, strict=True))
-        found: list[dict[int, list[Term]]] = []
-        for index, source in enumerate(sources):
-            found.append({subdomain: [] for subdomain in source.shares})
-            for subdomain, terms in found[-1].items():
-                for factor, mixed, spatial in pieces[index]:
+        for index, (part, pieces, terms) in enumerate(parts):
+            expressions = [piece.expression for piece in pieces]
+            for subdomain, entities in part.shares.items():
+                for (factor, mixed, _), expression in zip(pieces, expressions, strict=True):
                     if mixed is None:
-                        terms.append(Term(spatial, [factor]))
+                        terms[subdomain].append(Term(expression, entities, [factor]))
                         continue
                     values, interpolant = expansions[index, mixed][subdomain]
                     if factors := [self.graph.multiply(factor, value) for value in values]:
-                        terms.append(Term(mixed * spatial, factors, interpolant))
+                        terms[subdomain].append(Term(expression, entities, factors, interpolant))
         return found
 
     def _separate(
@@ -210,25 +229,32 @@ class Separator:
 
         inputs, columns = self.binding.inputs, columns_in(self.binding, mixed, leaves)
 
+        entries = math.prod(mixed.ufl_shape)
+        shapes = dict.fromkeys(f.inversions for f in shape_functions(source.expression))
+
         def draw(count: int, tails: int = 0) -> tuple[np.ndarray, np.ndarray]:
             samples = inputs.draw(count, generator)
             far = inputs.draw_far(tails, generator, columns)
             is_defined = np.isfinite(values_at(self.binding, mixed, leaves, far)).all(axis=1)
+            for shape in shapes:
+                shape.check_likeliest(self.binding, samples)
+                is_defined &= shape.least_ratios(self.binding, far) > _LEAST_VOLUME
             samples[:tails][is_defined] = far[is_defined]
             return samples, self._values(mixed, leaves, samples)
 
         accuracy = self._accuracies[source.role]
         # A conductivity matters most where it is small. A bump that dies away is no conductivity.
         pilot = draw(32)[1]
+        pilot = magnitudes(pilot, entries) if mixed.ufl_shape else pilot
         is_pointwise = source.role is Role.OPERATOR and (pilot.min(1) > 1e-8 * pilot.max(1)).all()
-        interpolant = interpolate(draw, accuracy, None if is_pointwise else floor)
+        interpolant = interpolate(draw, accuracy, None if is_pointwise else floor, entries)
         if interpolant is None:
             raise InputError(
                 f"The coefficient {str(mixed)[:200]} mixes position and chance, and needs over "
                 f"{MAX_RANK} terms on one subdomain for an accuracy of {accuracy:.1e}. Raise "
                 "tol, use more subdomains or fewer modes, or smooth a jump that moves."
             )
-        points = np.concatenate([interpolant.points, interpolant.checks])
+        points = np.concatenate([interpolant.points, interpolant.checks]) // entries
         return interpolant, [array[..., points] for array in leaves.values()]
 
     def _factors(
@@ -236,11 +262,13 @@ class Separator:
     ) -> tuple[list[Factor], int]:
         """The coefficient at the interpolant's points, and the node of its defect."""
         graph, rank = self.graph, len(interpolant.points)
+        columns = np.concatenate([interpolant.points, interpolant.checks])
 
         def at(point: int) -> Factor:
-            return Scalars(self.binding, graph, lambda *key: leaves[key][..., point])(mixed)
+            scalars = Scalars(self.binding, graph, lambda *key: leaves[key][..., point])
+            return scalars(mixed, tuple(int(columns[point]) % size for size in mixed.ufl_shape))
 
-        values = [at(point) for point in range(rank + len(interpolant.checks))]
+        values = [at(point) for point in range(len(columns))]
         nodes = np.array([graph.unscaled(value) for value in values])
         misses = [
             graph.linear(np.append(nodes[:rank], check), np.append(weights, -1))

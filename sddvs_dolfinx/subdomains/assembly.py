@@ -156,18 +156,16 @@ def _shares(
     for s, dofs in enumerate(layout.touched):
         places, rows, columns = _entries(matrix, dofs[::block] // block, block, place_of)
         share = _Share(s, global_dofs(V, dofs), rows, columns)
-        for (slot, integral), source, by_subdomain in zip(integrals, sources, terms, strict=True):
+        for (slot, integral), by_subdomain in zip(integrals, terms, strict=True):
             for term in by_subdomain.get(s, ()):
-                form = kernels.form(term.expression, integral, source.shares[s])
+                form = kernels.form(term.expression, integral, term.entities)
                 if slot == _MATRIX:
                     once = partial(
                         take, matrix.data, places, partial(fem.assemble_matrix, matrix, form)
                     )
                 else:
                     once = partial(take, vector, dofs, partial(fem.assemble_vector, vector, form))
-                for node, array in term.assembled(
-                    once, separator.binding, cells_of(source.shares[s])
-                ):
+                for node, array in term.assembled(once, separator.binding, cells_of(term.entities)):
                     share.arrays[slot, node] = share.arrays.get((slot, node), 0) + array
                     if term.interpolant is not None:
                         share.separated.add((slot, node))
