@@ -12,9 +12,12 @@ from support import Square, check
 from test_split import assert_equals_direct_assembly, split
 
 from sddvs_dolfinx.forms.relations import Relations
+from sddvs_dolfinx.online.columns import Variable
+from sddvs_dolfinx.online.distributions import law_of
 from sddvs_dolfinx.online.evaluator import Evaluator
-from sddvs_dolfinx.online.program import ONE, Graph, Op
-from sddvs_dolfinx.online.samples import Inputs, Variable
+from sddvs_dolfinx.online.operations import Op
+from sddvs_dolfinx.online.program import ONE, Graph
+from sddvs_dolfinx.online.samples import Inputs
 
 
 def counts(affine):
@@ -88,7 +91,9 @@ def test_constants_that_a_graph_cannot_read_stay_in_the_term():
 
 
 def relations_of(*distributions):
-    inputs = Inputs([Variable(f"x{i}", own, ()) for i, own in enumerate(distributions)])
+    inputs = Inputs(
+        [Variable(f"x{i}", law_of(own, None), ()) for i, own in enumerate(distributions)]
+    )
     graph = Graph(inputs.width)
     return graph, inputs, Relations(graph, inputs)
 

@@ -57,6 +57,9 @@ LAYERS = {
         ufl.conditional(y < 0.5, 2 * t * y, 1 - 2 * (1 - t) * (1 - y)) - y
     ),
     "label": lambda s, t, y: by_label(s, (2 * t - 1) * y, t + (y - 0.5) * (1 - t) / 0.5 - y),
+    "piecewise": lambda s, t, y: sddvs.piecewise(
+        s.mesh, s.tags, {(1, 2): (2 * t - 1) * y, (3, 4): (2 * t - 1) * (1 - y)}
+    ),
     "abs": lambda s, t, y: (t - 0.5) * (1 - abs(2 * y - 1)),
     "min": lambda s, t, y: (2 * t - 1) * ufl.min_value(y, 1 - y),
     "min of random lines": lambda s, t, y: ufl.min_value(2 * t * y, t + (2 * y - 1) * (1 - t)) - y,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..online.program import ON_ARRAYS, ONE, Factor, Graph, Op, Program
+from ..online.operations import Op
+from ..online.program import ONE, Factor, Graph, Program
 from ..online.samples import Inputs
 from ..parallel import total
 from .entries import balanced_sum
@@ -66,11 +67,11 @@ class ModeAlgebra:
     def apply(self, op: Op, *operands: Modes) -> Modes:
         first, last = operands[0], operands[-1]
         if all(set(operand) == {ONE} for operand in operands):
-            return self.number(ON_ARRAYS[op](*(operand[ONE] for operand in operands)))
+            return self.number(op.on_arrays(*(operand[ONE] for operand in operands)))
         if all(map(_is_uniform, operands)):
             return _modes(self.graph.apply(op, *map(self._factor, operands)))
         if op == Op.GATE and set(first) == {ONE}:
-            return {node: ON_ARRAYS[op](first[ONE], array) for node, array in last.items()}
+            return {node: op.on_arrays(first[ONE], array) for node, array in last.items()}
         if op == Op.GATE and _is_uniform(first):
             gate = self._factor(first)
             gated = ((self.graph.apply(op, gate, Factor(1.0, n)), last[n]) for n in last)

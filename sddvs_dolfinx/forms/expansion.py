@@ -14,7 +14,8 @@ from ufl import classes as uc
 from ..errors import InputError
 from ..inputs.binding import Binding
 from ..inputs.variables import RandomVariable
-from ..online.program import ONE, Factor, Graph, Op
+from ..online.operations import Op
+from ..online.program import ONE, Factor, Graph
 from .entries import Leaf, balanced_sum, leaf_of
 from .scalars import Scalars, field_terms, summands, unsupported
 

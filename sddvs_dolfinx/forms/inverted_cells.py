@@ -11,7 +11,8 @@ from ufl.algorithms import expand_derivatives
 from ..errors import InputError
 from ..inputs.binding import Binding
 from ..online.model import chunks
-from ..online.program import Graph, Op
+from ..online.operations import Op
+from ..online.program import Graph
 from .coefficient_points import Leaves, PointPicker, values_at
 from .scalars import Scalars
 

@@ -11,7 +11,8 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.linalg
 
-from ..online.program import ON_ARRAYS, ONE, Graph, Op
+from ..online.operations import Op
+from ..online.program import ONE, Graph
 from ..online.samples import Inputs
 
 #: A relation holds if it misses by this share of the numbers that were added up: round-off.
@@ -108,7 +109,7 @@ def _applied(node: int, op: Op, operands: np.ndarray, weights: np.ndarray) -> np
         return np.vstack([np.tensordot(weights, values, 1), np.abs(weights) @ gross])
     if op == Op.DOT:
         return (operands[::2] * operands[1::2]).sum(axis=0)
-    result = ON_ARRAYS[op](*values)
+    result = op.on_arrays(*values)
     if op == Op.DIVIDE:
         return np.vstack([result, (gross[0] + abs(result[1]) * gross[1]) / abs(values[1, 1])])
     if op in (Op.COS, Op.SIN):
