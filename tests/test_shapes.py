@@ -236,7 +236,7 @@ def refused_by_guards(shape, binding, samples):
 
 
 @pytest.mark.parametrize(
-    ("move", "most_guards"), [(layers, 2), (bump, 96), (lambda s: 8 * bump(s, False), 96)]
+    ("move", "most_guards"), [(layers, 2), (bump, 128), (lambda s: 8 * bump(s, False), 128)]
 )
 def test_checks_and_guards_refuse_just_the_samples_that_invert_a_cell(move, most_guards):
     s = shaken(Square(n=12))

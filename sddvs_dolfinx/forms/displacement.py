@@ -96,7 +96,7 @@ class Displacement:
             self._modes, self._at_nodes = [], self._written_out(leaves)
             hats = self._hat_functions()
             self.interpolant = self._sum([hats[a] * d for a, d in enumerate(self._at_nodes)])
-        self.inversions = Inversions(mesh, self._binding, self.interpolant)
+        self.inversions = Inversions(mesh, self._binding, self.interpolant, self._modes)
         for function in self._functions:
             function.inversions = self.inversions
 

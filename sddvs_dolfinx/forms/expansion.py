@@ -73,6 +73,7 @@ class Expander:
         self._contents: dict[Any, Holds] = {}
         self._expansions: dict[Any, Expansion] = {}
         self._numbers: dict[Any, int] = {}
+        self._products: dict[Monomial, Any] = {}
         self.atoms: list[Any] = []
 
     def __call__(self, node: Any) -> Expansion:
@@ -81,9 +82,12 @@ class Expander:
         return self._expansions[node]
 
     def expression(self, monomial: Monomial) -> Any:
-        powers = [(self.atoms[atom] ** abs(exponent), exponent > 0) for atom, exponent in monomial]
-        above = reduce(mul, (power for power, is_above in powers if is_above), uc.IntValue(1))
-        return above / reduce(mul, (power for power, is_above in powers if not is_above), 1)
+        if monomial not in self._products:
+            above = [self.atoms[atom] ** power for atom, power in monomial if power > 0]
+            below = [self.atoms[atom] ** -power for atom, power in monomial if power < 0]
+            product = reduce(mul, above) if above else uc.IntValue(1)
+            self._products[monomial] = product / reduce(mul, below) if below else product
+        return self._products[monomial]
 
     def holds(self, node: Any) -> Holds:
         if node not in self._contents:

@@ -1,5 +1,6 @@
 """Finds the samples at which a displacement turns a cell inside out."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,6 @@ from ufl.algorithms import expand_derivatives
 
 from ..errors import InputError
 from ..inputs.binding import Binding
-from ..online.model import chunks
 from ..online.operations import Op
 from ..online.program import Graph
 from .coefficient_points import Leaves, PointPicker, values_at
@@ -22,14 +22,20 @@ _MOST_WORK = 10**7
 #: Points that stand for the whole mesh where that is too large.
 _SHORTLIST = 1024
 
+#: However large the mesh, this many samples are tried on all of it to choose those points.
+_FEWEST_TRIALS = 96
+
+#: Ratios in one batch. Every operation of the displacement keeps an array of this size.
+_BATCH = 2**17
+
 #: Most points that the online model looks at. Each costs it a determinant.
-_MOST_GUARDS = 96
+_MOST_GUARDS = 128
 
 #: The first cells to turn are sought along rays from the median through random samples,
 #: at these multiples of the way, and then between two of them.
-_RAYS = 256
+_RAYS = 512
 _REACHES = (1.0, 3.0, 10.0, 100.0)
-_BISECTIONS = 10
+_BISECTIONS = 8
 
 #: Points whose data agree to this many digits stretch alike, and count once.
 _DIGITS = 10
@@ -39,10 +45,14 @@ class Inversions:
     """Watches det(I + ∇d), the ratio of volumes, at points of each cell. Made collectively.
 
     On triangles, quadrilaterals and tetrahedra with straight sides those points decide its sign.
-    ``own`` binds the variables of ``displacement``. The methods take the problem's binding.
+    ``own`` binds the variables of ``displacement``, and ``modes`` are its factors and Functions if
+    it is a sum of such products. The methods take the problem's binding.
     """
 
-    def __init__(self, mesh: Any, own: Binding, displacement: Any) -> None:
+    def __init__(
+        self, mesh: Any, own: Binding, displacement: Any, modes: Sequence[tuple[Any, Any]]
+    ) -> None:
+        self._modes = modes
         self._comm, self._own, dim = mesh.comm, own, mesh.geometry.dim
         self._ratio = expand_derivatives(ufl.det(ufl.Identity(dim) + _gradient(displacement, dim)))
         reference = _deciding_points(mesh)
@@ -107,7 +117,9 @@ class Inversions:
         inside, outside, turned = np.zeros(_RAYS), np.full(_RAYS, np.inf), []
 
         def turn(reaches: np.ndarray) -> np.ndarray:
-            return values_at(self._own, self._ratio, leaves, median + reaches[:, None] * ways) <= 0
+            samples, batches = median + reaches[:, None] * ways, _batches(_RAYS, len(places))
+            ratios = (self._ratios(self._own, leaves, samples[rows]) for rows in batches)
+            return np.vstack([batch <= 0 for batch in ratios])
 
         for step in range(len(_REACHES) + _BISECTIONS):
             reaches = np.where(np.isfinite(outside), (inside + outside) / 2, inside)
@@ -124,6 +136,18 @@ class Inversions:
             missed = missed[~missed[:, chosen[-1]]]
         return self._comm.bcast(chosen)
 
+    def _ratios(self, binding: Binding, leaves: Leaves, samples: np.ndarray) -> np.ndarray:
+        """``(samples, points)``. A sum over modes is one product of matrices."""
+        if not self._modes:
+            return values_at(binding, self._ratio, leaves, samples)
+        factors = values_at(binding, ufl.as_vector([f for f, _ in self._modes]), {}, samples)
+        slopes = [leaves[ufl.grad(mode), "+"] for _, mode in self._modes]
+        F = np.moveaxis(np.tensordot(factors, slopes, 1), 0, 2)
+        F += np.eye(len(F))[:, :, None, None]
+        if len(F) == 3:
+            return (F[0] * np.cross(F[1], F[2], axis=0)).sum(axis=0)
+        return F[0, 0] * F[1, 1] - F[0, 1] * F[1, 0] if len(F) == 2 else F[0, 0]
+
     def _rays(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         median = self._own.inputs.quantiles(0.5)
         return median, self._own.inputs.draw(count, np.random.default_rng(0)) - median
@@ -132,13 +156,14 @@ class Inversions:
         """Up to ``_SHORTLIST`` points: each trial sample's worst, then its second worst, etc."""
         if count <= _SHORTLIST:
             return np.arange(count)
-        median, ways = self._rays(_RAYS // 8)
-        rankings = []
-        for sample in (median + reach * way for reach in _REACHES[:3] for way in ways):
-            ratios = values_at(self._own, self._ratio, leaves, sample)[0]
-            worst = np.argpartition(ratios, _SHORTLIST)[:_SHORTLIST]
-            rankings.append(worst[np.argsort(ratios[worst])])
-        points, first = np.unique(np.array(rankings).T, return_index=True)
+        median, ways = self._rays(max(_FEWEST_TRIALS, min(_MOST_WORK // count, 2 * _SHORTLIST)))
+        samples, rankings = median + np.resize(_REACHES[:3], (len(ways), 1)) * ways, []
+        for rows in _batches(len(samples), count):
+            ratios = self._ratios(self._own, leaves, samples[rows])
+            worst = np.argpartition(ratios, _SHORTLIST, axis=1)[:, :_SHORTLIST]
+            order = np.take_along_axis(ratios, worst, 1).argsort(axis=1)
+            rankings.append(np.take_along_axis(worst, order, 1))
+        points, first = np.unique(np.vstack(rankings).T, return_index=True)
         return points[np.argsort(first)[:_SHORTLIST]]
 
     def _least(
@@ -146,8 +171,8 @@ class Inversions:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's smallest ratio, and the middle of its cell."""
         least, where = np.full(len(samples), np.inf), np.zeros((len(samples), places.shape[1]))
-        for rows in chunks(len(samples), 16 * len(places)) if len(places) else ():
-            ratios = values_at(binding, self._ratio, leaves, samples[rows])
+        for rows in _batches(len(samples), len(places)) if len(places) else ():
+            ratios = self._ratios(binding, leaves, samples[rows])
             least[rows], where[rows] = ratios.min(axis=1), places[ratios.argmin(axis=1)]
         return least, where
 
@@ -163,6 +188,11 @@ def _deciding_points(mesh: Any) -> np.ndarray:
         return basix.geometry(cell).mean(axis=0, keepdims=True)
     divisions = 1 if (degree, mesh.topology.dim) == (1, 2) else 2 * degree
     return basix.create_lattice(cell, divisions, basix.LatticeType.equispaced, True)
+
+
+def _batches(samples: int, points: int) -> list[slice]:
+    step = max(1, _BATCH // points)
+    return [slice(start, start + step) for start in range(0, samples, step)]
 
 
 def _taken(leaves: Leaves, points: Any) -> Leaves:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from ufl import classes as uc
-from ufl.corealg.traversal import cutoff_unique_post_traversal
 
 from .entries import Leaf, under_gradients
 from .integrals import cells_of
@@ -62,9 +61,13 @@ class ShapeFunction(fem.Function):
 def leaves_in(expressions: Iterable[Any]) -> list[Any]:
     """The functions, gradients and geometric quantities of some expressions, in a fixed order."""
     kinds = (uc.FormArgument, uc.Grad, uc.GeometricQuantity)
-    cutoff = [issubclass(kind, uc.Grad) for kind in uc.Expr._ufl_all_classes_]
-    nodes = (node for own in expressions for node in cutoff_unique_post_traversal(own, cutoff))
-    return list(dict.fromkeys(node for node in nodes if isinstance(node, kinds)))
+    seen: dict[Any, None] = {}
+    pending = list(expressions)
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen[node] = None
+            pending += () if isinstance(node, kinds) else node.ufl_operands
+    return [node for node in seen if isinstance(node, kinds)]
 
 
 def shape_functions(expression: Any) -> dict[ShapeFunction, int]:

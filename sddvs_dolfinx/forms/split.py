@@ -6,7 +6,8 @@ what is left is gathered by factor. So the number of terms does not depend on th
 """
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import ufl
@@ -75,6 +76,11 @@ class Splitter:
         self._mesh, self._relations = mesh, relations or Relations(graph, binding.inputs)
         self._entries, self._expand = Entries(write), Expander(binding, graph, whole)
         self._pieces: dict[Any, list[Piece]] = {}
+        self._vectors: dict[tuple[float, ...], list[Any]] = {}
+        self._sums: dict[Any, Any] = {}
+        atoms = self._expand.atoms
+        self._names = cache(lambda slots: sorted(str(atoms[i]) for i, _ in slots))
+        self._kinds = cache(lambda slots: tuple(sorted(_kind(atoms[i]) for i, _ in slots)))
 
     def __call__(self, node: Any) -> list[Piece]:
         if node not in self._pieces:
@@ -137,10 +143,11 @@ class Splitter:
         pieces = []
         for (node, mixed), own in plain.items():
             places = sorted(shared[blocks[node, mixed]], key=self._order)
-            numbers = fem.Constant(self._mesh, np.array([own.get(p, 0.0) for p in places]))
-            spatial = self._written({p: numbers[i] for i, p in enumerate(places)}, shape)
+            scale = max(own.values(), key=abs)
+            numbers = self._constants(tuple(own.get(place, 0.0) / scale for place in places))
+            spatial = self._written(dict(zip(places, numbers, strict=True)), shape)
             coefficient = self._expand.expression(mixed) if mixed else None
-            pieces.append(Piece(Factor(1.0, node), coefficient, spatial))
+            pieces.append(Piece(Factor(scale, node), coefficient, spatial))
         return pieces + [self._tensor(node, own, shape) for (node, _), own in tensors.items()]
 
     def _tensor(
@@ -158,35 +165,43 @@ class Splitter:
         spatial = tuple(self._written(places, shape) for places in distinct.values())
         return Piece(Factor(scale, node), ufl.as_vector(mixed), spatial)
 
+    def _constants(self, numbers: tuple[float, ...]) -> list[Any]:
+        """Entries of one Constant, so that a kernel does not depend on which are zero or equal."""
+        if numbers not in self._vectors:
+            self._vectors[numbers] = list(fem.Constant(self._mesh, np.array(numbers)))
+        return self._vectors[numbers]
+
     def _written(self, weights: dict[_Place, Any], shape: tuple[int, ...]) -> Any:
         """The sum of some places, each times its weight."""
-        sums: dict[tuple[int, ...], dict[Monomial, list[Any]]] = {}
+        sums: dict[tuple[int, ...], dict[Monomial, list[tuple[Any, Monomial]]]] = {}
         for (spatial, slots, entry), weight in weights.items():
-            terms = sums.setdefault(entry, {}).setdefault(spatial, [])
-            terms.append(weight * self._expand.expression(slots))
+            sums.setdefault(entry, {}).setdefault(spatial, []).append((weight, slots))
         entries = np.empty(shape, object)
         for entry in np.ndindex(shape):
             parts = sums.get(entry, {}).items()
-            entries[entry] = balanced_sum(
-                [self._expand.expression(spatial) * balanced_sum(own) for spatial, own in parts]
-            )
+            entries[entry] = self._sum(tuple((self._sum(tuple(own)), at) for at, own in parts))
         return ufl.as_tensor(entries.tolist()) if shape else entries[()]
+
+    def _sum(self, terms: tuple[tuple[Any, Monomial], ...]) -> Any:
+        if terms not in self._sums:
+            self._sums[terms] = balanced_sum([a * self._expand.expression(b) for a, b in terms])
+        return self._sums[terms]
 
     def _order(self, place: _Place) -> Any:
         return (
             place.entry,
             place.spatial,
-            sorted(str(self._expand.atoms[i]) for i, _ in place.slots),
+            self._names(place.slots),
         )
 
     def _block(self, place: _Place) -> Any:
         """Places of one block have the same units: the same spatial part, spaces and orders."""
-        leaves = (leaf_of(self._expand.atoms[i]) for i, _ in place.slots)
-        return place.spatial, tuple(sorted(_kind(leaf) for leaf in leaves if leaf))
+        return place.spatial, self._kinds(place.slots)
 
 
-def _kind(slot: Leaf) -> tuple[int, ...]:
+def _kind(atom: Any) -> tuple[int, ...]:
     """The order of a slot's gradient, and then its way down through mixed spaces."""
+    slot = cast(Leaf, leaf_of(atom))
     argument, order = under_gradients(slot.node)
     if not isinstance(argument, uc.Argument) or not argument.ufl_element().is_mixed:
         return (order,)
