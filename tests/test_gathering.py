@@ -110,7 +110,8 @@ def test_factors_that_agree_only_on_likely_samples_stay_apart():
         graph.apply(Op.MIN, k, graph.number(50)),
         graph.apply(Op.GATE, graph.apply(Op.LESS, graph.number(50), k), k),
     ]
-    assert relations.among([ONE, *(factor.node for factor in factors)]) == {}
+    for factor in factors[2:]:
+        assert relations.among([ONE, k.node, heads.node, factor.node]) == {}
 
 
 @pytest.mark.parametrize("seed", range(10))

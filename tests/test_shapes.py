@@ -16,6 +16,7 @@ from test_split import assert_equals_direct_assembly, split
 from ufl import div, dot, grad, inner
 
 import sddvs_dolfinx as sddvs
+from sddvs_dolfinx.forms import terms
 from sddvs_dolfinx.forms.shapes import Shape
 from sddvs_dolfinx.inputs.binding import Binding
 from sddvs_dolfinx.online.evaluator import Evaluator
@@ -198,7 +199,14 @@ def test_a_rough_boundary_from_a_random_field():
     check_moved(s.case(flux(s.u, s.v) * s.dx), displacement, 1e-4)
 
 
-def test_tails_that_turn_cells_inside_out_are_not_learned_from():
+def test_tails_that_turn_cells_inside_out_are_not_learned_from(monkeypatch):
+    learned, interpolate = [], terms.interpolate
+
+    def recorded(draw, *arguments):
+        learned.extend(draw(16, 16)[0].min() for _ in range(8))
+        return interpolate(draw, *arguments)
+
+    monkeypatch.setattr(terms, "interpolate", recorded)
     s = shaken(Square(n=12))
     k = sddvs.RandomVariable(s.mesh, scipy.stats.norm(0, 0.24))
     s.variables.append(k)
@@ -206,6 +214,7 @@ def test_tails_that_turn_cells_inside_out_are_not_learned_from():
     case = s.case(flux(s.u, s.v) * s.dx)
     model = pulled_back(case, displacement).problem().train(1e-4)
     assert true_errors(model, case, solve=moved_solver(case, displacement)).mean() < 1e-4
+    assert -1 < min(learned) < -0.8  # the cells at sin(3x) = 1 are flat at -1
 
 
 def test_separation_names_a_sample_that_turns_a_cell_inside_out():
