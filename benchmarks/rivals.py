@@ -144,6 +144,7 @@ class Global:
 def compare(name):
     make, tol = CASES[name]
     case = make()
+    case.outputs = {}  # pyMOR is asked for none either
     case.problem().train(tol)
     offline, model = fastest(lambda: case.problem().train(tol))
     rival = Global(case)
@@ -161,6 +162,7 @@ def compare(name):
         "modes": model.coefficients(samples[0]).size,
         "error": model.validate(TEST_SAMPLES, 1).mean,
         "online": per_sample(model.coefficients, samples),
+        "single": per_sample(lambda batch: [model.coefficients(xi) for xi in batch], rival.tests),
         "pod offline": pod_offline,
         "pod solves": len(parameters),
         "pod modes": basis.shape[1],
@@ -175,6 +177,9 @@ def compare(name):
         found |= {
             "explicit offline": offline,
             "explicit online": per_sample(model.interface.coefficients, samples),
+            "explicit single": per_sample(
+                lambda batch: [model.interface.coefficients(xi) for xi in batch], rival.tests
+            ),
             "explicit error": model.validate(TEST_SAMPLES).interface_mean,
             "greedy": timed(lambda: greedy(rival.fom, CoerciveRBReductor(rival.fom), training))[0],
         }

@@ -1,8 +1,8 @@
 """Prints the tables of docs/benchmarks.md.
 
-    ./run benchmarks/run.py [rivals] [online] [scale]
+    ./run benchmarks/run.py [rivals] [online] [stresses] [splitting] [scale]
 
-With no argument it runs all three. Each measurement has a process of its own, with one thread.
+With no argument it runs them all. Each measurement has a process of its own, with one thread.
 """
 
 import sys
@@ -51,18 +51,19 @@ def rivals():
     )
     table(
         "Online, µs a sample",
-        "Problem | Modes | Global modes | `coefficients` | `rom.solve` | Times faster | "
-        "Batched NumPy | Times faster",
+        "Problem | Modes | Global modes | In a batch | Batched NumPy | Times faster | "
+        "One a call | `rom.solve` | Times faster",
         [
             (
                 name,
                 r["modes"],
                 r["pod modes"],
                 r["online"],
-                r["pod online"],
-                r["pod online"] / r["online"],
                 r["numpy online"],
                 r["numpy online"] / r["online"],
+                r["single"],
+                r["pod online"],
+                r["pod online"] / r["single"],
             )
             for name, r in runs.items()
         ],
@@ -70,7 +71,7 @@ def rivals():
     table(
         "The explicit method at the paper's settings",
         "Problem | ε | Seconds | pyMOR's greedy | Peak GiB | "
-        "`interface.coefficients`, µs | Times faster than `rom.solve`",
+        "In a batch, µs | One a call, µs | Times faster than `rom.solve`",
         [
             (
                 name,
@@ -79,7 +80,8 @@ def rivals():
                 r["greedy"],
                 isolated("rivals", "explicit_memory", name),
                 r["explicit online"],
-                r["pod online"] / r["explicit online"],
+                r["explicit single"],
+                r["pod online"] / r["explicit single"],
             )
             for name, r in runs.items()
             if "greedy" in r
@@ -129,6 +131,46 @@ def online():
     )
 
 
+def stresses():
+    r = isolated("stresses", "compare")
+    table(
+        "Training the bracket",
+        "Asked for | Full solves | Seconds | Modes | Error of the peak stress",
+        zip(
+            ("The solution alone", "Peak stress and the stress field"),
+            *(r[key] for key in ("solves", "seconds", "modes", "errors")),
+            strict=True,
+        ),
+    )
+    rows = [
+        ("Peak stress, in a batch", r["peak"], r["peak by hand"], ""),
+        ("Peak stress, one sample a call", r["peak, single"], r["peak by hand"], ""),
+        ("Mean, std and exceedance fields", r["statistics"], r["statistics by hand"], r["memory"]),
+    ]
+    table(
+        "Stresses in the bracket, µs a sample",
+        "Task | Ours | By hand | Times faster | Relative to `coefficients` | Peak GiB",
+        [(task, t, hand, hand / t, t / r["coefficients"], gib) for task, t, hand, gib in rows],
+    )
+
+
+def splitting():
+    r = isolated("splitting", "bracketings")
+    least = min(r["seconds"].values())
+    table(
+        "One fibre law in four bracketings",
+        "Written as | Terms | Seconds | Relative to the fastest",
+        [(name, r["terms"][name], t, t / least) for name, t in r["seconds"].items()],
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        r = isolated("splitting", "compilations", XDG_CACHE_HOME=empty)
+    table(
+        "A rotated conductivity, with an empty cache of forms",
+        "Compilations | Lines printed | Seconds",
+        [(r["compilations"], r["printed lines"], r["seconds"])],
+    )
+
+
 def scale():
     rows = []
     for b, n, dim, ranks in [
@@ -173,7 +215,13 @@ def scale():
 
 
 if __name__ == "__main__":
-    sections = {"rivals": rivals, "online": online, "scale": scale}
+    sections = {
+        "rivals": rivals,
+        "online": online,
+        "stresses": stresses,
+        "splitting": splitting,
+        "scale": scale,
+    }
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(__doc__)
     for section in sys.argv[1:] or sections:

@@ -19,6 +19,7 @@ def training(b, n, dim, repeats):
     """Training with warm compiler caches, taking turns with repeated ``LinearProblem`` solves."""
     problems.blocks(b, 2 * b, dim).problem().train(0.1)
     case, runs, solves = problems.blocks(b, n, dim), [], []
+    case.outputs = {}
     for repeat in range(repeats):
         runs.append(timed(lambda: case.problem().train(TOL)))
         model = runs[-1][1]

@@ -1,4 +1,4 @@
-"""3D elasticity: a bracket of steel, rubber and aluminium under an uncertain load."""
+"""3D elasticity: the stress in a bracket of three materials, and its chance of yielding."""
 
 import sys
 from pathlib import Path
@@ -16,37 +16,55 @@ degree, samples = (1, 1024) if "--quick" in sys.argv else (2, 100_000)
 
 part = sddvs.read_mesh(Path(__file__).parents[1] / "meshes" / "bracket.msh", MPI.COMM_WORLD)
 V = fem.functionspace(part.mesh, ("Lagrange", degree, (3,)))
-u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
 
 
-def young(name, median, scatter):
+def scattered(name, median, scatter):
     return sddvs.RandomVariable(part.mesh, scipy.stats.lognorm(scatter, scale=median), name=name)
 
 
-def work(E, nu):
-    mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
-    stress = 2 * mu * ufl.sym(ufl.grad(u)) + lam * ufl.div(u) * ufl.Identity(3)
-    return ufl.inner(stress, ufl.grad(v))
-
-
+moduli = {"steel": (210e9, 0.03), "rubber": (50e6, 0.2), "aluminium": (70e9, 0.03)}
+E = part.piecewise({name: scattered(f"E {name}", *law) for name, law in moduli.items()})
 nu_rubber = sddvs.RandomVariable(part.mesh, scipy.stats.uniform(0.42, 0.05), name="nu rubber")
-a = work(young("E steel", 210e9, 0.03), 0.3) * part.dx("steel")
-a += work(young("E rubber", 50e6, 0.2), nu_rubber) * part.dx("rubber")
-a += work(young("E aluminium", 70e9, 0.03), 0.33) * part.dx("aluminium")
+nu = part.piecewise({"steel": 0.3, "rubber": nu_rubber, "aluminium": 0.33})
+annealed = scattered("strength aluminium", 35e6, 0.08)
+strength = part.piecewise({"steel": 235e6, "rubber": 20e6, "aluminium": annealed})
 
-side = sddvs.RandomVariable(part.mesh, scipy.stats.norm(0, 20), name="side load")  # newtons
-weight = sddvs.RandomVariable(part.mesh, scipy.stats.gumbel_r(100, 10), name="weight")
+
+def stress(w):
+    mu, lam = E / (2 * (1 + nu)), E * nu / ((1 + nu) * (1 - 2 * nu))
+    return 2 * mu * ufl.sym(ufl.grad(w)) + lam * ufl.div(w) * ufl.Identity(3)
+
+
+side = sddvs.RandomVariable(part.mesh, scipy.stats.norm(0, 60), name="side load")  # newtons
+weight = sddvs.RandomVariable(part.mesh, scipy.stats.gumbel_r(750, 75), name="weight")
 area = part.mesh.comm.allreduce(fem.assemble_scalar(fem.form(1 * part.ds("tip"))))
+a = ufl.inner(stress(u), ufl.grad(v)) * part.dx()
 L = (side * v[1] - weight * v[2]) / area * part.ds("tip")
 wall = fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, part.facets("wall")), V)
 
-sag = -1000 * v[2] / area * part.ds("tip")
-model = sddvs.RandomProblem(a, L, bcs=[wall], outputs={"sag in mm": sag}).train(tol=1e-4)
-stats, indices = model.statistics(samples), model.sobol("sag in mm", samples // 8)
+# The stress is read at the middle of each cell, since it is unbounded at the sharp corners.
+W = fem.functionspace(part.mesh, ("DG", 0))
+von_mises = ufl.sqrt(1.5 * ufl.inner(ufl.dev(stress(uh)), ufl.dev(stress(uh))))
+outputs = {
+    "sag in mm": -1000 * uh[2] / area * part.ds("tip"),
+    "peak stress in MPa": sddvs.Maximum(von_mises / 1e6, W),
+    "peak usage": sddvs.Maximum(von_mises / strength, W),
+}
+derived = {"stress": (von_mises, W), "usage": (von_mises / strength, W)}
+problem = sddvs.RandomProblem(a, L, bcs=[wall], u=uh, outputs=outputs, derived=derived)
+model = problem.train(tol=1e-4)
+stats, indices = model.statistics(samples), model.sobol("peak usage", samples // 8)
 
-sddvs.write_paraview("results/bracket.pvd", {"mean displacement": stats.mean, "std": stats.std})
+fields = {
+    "chance of yielding": stats.derived["usage"].exceedance(1, samples=samples),
+    "mean stress": stats.derived["stress"].mean,
+    "mean displacement": stats.mean,
+}
+sddvs.write_paraview("results/bracket.pvd", fields)
 if part.mesh.comm.rank == 0:
+    peak, chance = stats.outputs["peak stress in MPa"], stats.outputs["peak usage"].exceedance(1)
     print(model, stats, indices, sep="\n\n")
-    print(
-        f"\nOne bracket in 100 sags more than {stats.outputs['sag in mm'].quantile(0.99):.3f} mm."
-    )
+    print(f"\nThe peak von Mises stress is {peak.mean:.1f} MPa on average,", end=" ")
+    print(f"and over {peak.quantile(0.99):.1f} MPa in one bracket of 100.")
+    print(f"The chance that it yields somewhere is {chance:.2%}.")

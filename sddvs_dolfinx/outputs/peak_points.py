@@ -30,7 +30,7 @@ _PASSING_MISS, _MEAN_MISS, _WORST_MISS = 0.3, 0.1, 3
 _CHEAP, _SLIGHT_MISS = 48, 1e-3
 
 #: Points that came close are then watched on further scans, since they win too seldom to be seen.
-#: A rare winner misses by about this share of the spread, which sets the number of scans.
+#: A rare winner misses by about this share of the spread, which sets how many must pass in a row.
 _RARE_MISS, _FEWEST_SCANS, _MOST_SCANS = 0.1, 8, 32
 
 #: Points whose numbers differ in no more than these last bits are one point.
@@ -148,8 +148,12 @@ def peak_points(
     watched = _nearest(rows, nearness, kept, count)
     spread = np.nan_to_num(search.highest(kept, first)[~first.is_far].std())
     wanted = _RARE_MISS * spread / (_JOINED * BATCH) / accuracy if accuracy else _MOST_SCANS
-    for _ in range(int(np.clip(wanted, _FEWEST_SCANS, _MOST_SCANS))):
-        kept = search.widened(kept, watched, fresh())[0]
+    quiet = 0
+    for _ in range(_MOST_SCANS):
+        kept, miss, _ = search.widened(kept, watched, fresh())
+        quiet = 0 if miss > _PASSING_MISS * accuracy else quiet + 1
+        if quiet >= max(wanted, _FEWEST_SCANS):
+            break
     return kept
 
 
