@@ -64,7 +64,7 @@ def test_a_jump_in_a_continuous_space_is_as_dolfinx_leaves_it():
     study.check(1e-7, 5, method="explicit")
 
 
-@pytest.mark.parametrize("part", [2**18, 100])
+@pytest.mark.parametrize("part", [2**16, 100])
 def test_statistics_equal_those_of_a_plain_loop(trained, part, monkeypatch):
     monkeypatch.setattr(derived, "_PART", part)
     (study, model), name = trained, "q/../<q>"

@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 import ufl
 from dolfinx import fem, mesh
-from output_cases import Study, conduction, solid, warm_room
+from output_cases import Study, conduction, solid, stress, von_mises, warm_room
 from problems import Case, blocks, flux
 from support import Square, uniform
 
@@ -79,6 +79,26 @@ def test_parts_of_a_mixed_solution_are_the_solution():
     on_square(s, outputs).check(1e-7, 5)
 
 
+def test_lengths_are_shortened_only_where_that_is_exact():
+    s = Square(("Lagrange", 1, (2,)), 4)
+
+    def outputs(u, k):
+        slope, big = ufl.grad(u), 1e10 * k
+        expressions = [
+            von_mises(stress(u, k, k / 7)),
+            ufl.sqrt(ufl.dot(u, u) + 1e-20 * ufl.inner(big * slope, big * slope)),
+            u[0] ** 2 - u[1] ** 2 + ufl.det(slope),
+            ufl.sqrt((1e-9 * u[0]) ** 2 + (1e-9 * u[1]) ** 2) * u[1] + (u[0] - 0.1) ** 2 / 1e9,
+        ]
+        return {str(i): sddvs.At(e, [[0.3, 0.4]]) for i, e in enumerate(expressions)}
+
+    study = on_square(s, outputs)
+    study.check(1e-9, 5)
+    discrete = study.problem()._discrete
+    (table,) = discrete.outputs.tables(discrete.layout)["0"].values()
+    assert len(table.integrand.leaves) == 3  # of the four entries of the gradient
+
+
 def test_a_maximum_over_some_cells_and_many_points():
     s = Square(n=6)
     points = np.random.default_rng(0).uniform(0, 1, (300, 2))
@@ -136,7 +156,7 @@ def test_the_size_of_an_output_does_not_follow_the_mesh():
         }
         return len(case.problem(u=uh, outputs=outputs).train(1e-2)._model.program.ops)
 
-    assert size(64) < 1.5 * size(16)
+    assert size(144) < 1.3 * size(48)
 
 
 def test_nothing_of_the_users_changes_and_constants_are_read_at_training():

@@ -1,18 +1,23 @@
 """Statistics of a derived field, from its values at every dof and sample, a chunk at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..online.derived import PointBlock
 from ..online.model import ReducedModel
+from ..online.threads import serial_blas
 from ..parallel import together
 from ..report import progress_bar
 from .field_statistics import FieldStatistics, Reduce
 from .sample_sources import SampleSource
 
-#: The moments take the samples in batches of 2²¹ over this many, which is about 2,000.
-_ROW = 1024
+#: Some dofs: the ``id`` of their block, and their rows in it.
+type Place = tuple[int, slice]
+
+#: Sums take the samples in batches of 2²¹ over this many, which is about 500.
+_ROW = 4096
 
 #: Samples whose median the moments are taken about, so that a small spread keeps its digits.
 _CENTRE = 7
@@ -45,37 +50,53 @@ class DerivedStatistics(FieldStatistics):
 
     def _moments(self) -> dict[str, Any]:
         if not self._fields:
-            comm = self._own.field.comm
-            with progress_bar(comm, self._progress, self.name, "samples", self.count) as bar:
-                mean, variance = self._summed(bar)
+            with serial_blas():
+                centres = self._centres()
+
+                def add(values: np.ndarray, place: Place) -> np.ndarray:
+                    values -= centres[place[0]][place[1], None]
+                    return np.c_[values @ np.ones(values.shape[1]), np.vecdot(values, values)]
+
+                offset, squares = self._means(self.count, add, 2).T
+            mean = self._own.field.field(lambda block: centres[id(block)]) + offset
+            variance = np.maximum(squares - offset**2, 0)
             values = {"mean": mean, "variance": variance, "std": np.sqrt(variance)}
             self._fields = {
                 k: self._functions.make(v, k, self._own.blank) for k, v in values.items()
             }
         return self._fields
 
-    def _summed(self, bar: Any) -> tuple[np.ndarray, np.ndarray]:
-        model, field = self._model, self._own.field
-        first = np.vstack(list(self._source.chunks(min(self.count, _CENTRE))))
-        sums = {}  # by block: the centre, and the sums of the distances from it and their squares
+    def _centres(self) -> dict[int, np.ndarray]:
+        field, centres = self._own.field, {}
         with together(field.comm):
-            coefficients = model.values(first, field.nodes)
+            first = np.vstack(list(self._source.chunks(min(self.count, _CENTRE))))
+            coefficients = self._model.values(first, field.nodes)
             for block in field.blocks:
-                centre = np.median(np.vstack(list(field.on_block(block, first, coefficients))), 1)
-                sums[id(block)] = np.column_stack([centre, np.zeros((len(centre), 2))])
-            for batch in self._source.chunks(self.count, max(_ROW, self._width())):
+                parts = field.checked(self._model, block, first, coefficients)
+                centres[id(block)] = np.concatenate([np.median(part, axis=1) for part in parts])
+        return centres
+
+    def _added(self, name: str, count: int, add: Reduce) -> Any:
+        means = self._means(count, lambda values, _: add(values))
+        return self._functions.make(means, name, self._own.blank)
+
+    def _means(
+        self, count: int, add: Callable[[np.ndarray, Place], np.ndarray], *shape: int
+    ) -> np.ndarray:
+        """For each owned dof, what ``add`` sums over the samples, divided by their number."""
+        model, field = self._model, self._own.field
+        sums = {id(block): np.zeros((len(block.dofs), *shape)) for block in field.blocks}
+        bar = progress_bar(field.comm, self._progress, self.name, "samples", count)
+        with together(field.comm), bar:
+            for batch in self._source.chunks(count, max(_ROW, self._width())):
                 coefficients = model.values(batch, field.nodes)
                 for block in field.blocks:
-                    left = sums[id(block)]
+                    rows = slice(0, 0)
                     for values in field.checked(model, block, batch, coefficients):
-                        own, left = left[: len(values)], left[len(values) :]
-                        values -= own[:, :1]
-                        own[:, 1] += values.sum(axis=1)
-                        own[:, 2] += np.einsum("ds,ds->d", values, values)
+                        rows = slice(rows.stop, rows.stop + len(values))
+                        sums[id(block)][rows] += add(values, (id(block), rows))
                 bar.update(len(batch))
-        centre, offset, squares = field.field(lambda block: sums[id(block)], 3).T
-        offset /= self.count
-        return centre + offset, np.maximum(squares / self.count - offset**2, 0)
+        return field.field(lambda block: sums[id(block)], *shape) / count
 
     def _reduced(self, name: str, count: int, reduce: Reduce) -> Any:
         model, field = self._model, self._own.field

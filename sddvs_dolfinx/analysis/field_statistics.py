@@ -65,7 +65,11 @@ class FieldStatistics(ABC):
     def quantile(self, q: float, *, samples: int | None = None) -> Any:
         """The ``q`` quantile at each dof, as a Function. See ``exceedance`` for ``samples``."""
         level = _single(levels_of(q, "q", 0, 1))
-        return self._field(f"quantile {level:g}", samples, lambda u: np.quantile(u, level, axis=1))
+        count = self._count(samples)
+        with serial_blas():
+            return self._reduced(
+                f"quantile {level:g}", count, lambda u: np.quantile(u, level, axis=1)
+            )
 
     def exceedance(self, level: float, *, samples: int | None = None) -> Any:
         """The probability that each dof is above ``level``, as a Function.
@@ -73,9 +77,17 @@ class FieldStatistics(ABC):
         It takes samples × dofs in time, so by default it uses at most 8,192 of the samples.
         """
         level = _single(levels_of(level, "level"))
-        return self._field(f"exceedance {level:g}", samples, lambda u: (u > level).mean(axis=1))
+        count = self._count(samples)
+        with serial_blas():
+            return self._added(
+                f"exceedance {level:g}", count, lambda u: (u > level).sum(axis=1, dtype=np.int32)
+            )
 
-    def _field(self, name: str, samples: int | None, reduce: Reduce) -> Any:
+    def _added(self, name: str, count: int, add: Reduce) -> Any:
+        """The mean over ``count`` samples of something whose sum over any samples ``add`` gives."""
+        return self._reduced(name, count, lambda u: add(u) / count)
+
+    def _count(self, samples: int | None) -> int:
         self._check()
         most = _MOST_NUMBERS // max(self._width(), 1)
         usual = min(self.count, _FIELD_SAMPLES, most)
@@ -83,8 +95,7 @@ class FieldStatistics(ABC):
             raise InputError(
                 f"The coefficients of {count} samples exceed 1 GiB. Use at most {most}."
             )
-        with serial_blas():
-            return self._reduced(name, count, reduce)
+        return count
 
 
 def all_values(

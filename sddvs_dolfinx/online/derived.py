@@ -1,7 +1,7 @@
 """A derived field: dofs of another space, read from an integrand at points."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse
@@ -9,11 +9,19 @@ import scipy.sparse
 from ..errors import InputError
 from ..parallel import Comm, together
 from .basis import Blocks
+from .lanes import WIDTH
 from .model import ReducedModel
 from .pointwise import Points
 
-#: Values in one part of a block: 2 MiB, so that they are summed while still in the cache.
-_PART = 2**18
+#: Values in one part of a block: 512 KiB, so that they are summed while still in the cache.
+_PART = 2**16
+
+#: Laying out the samples costs as much as a few points, so a part has this many dofs if it can
+#: within this many values.
+_FEWEST_DOFS, _LARGEST_PART = 128, 2**22
+
+#: Some points of a block, and the readout on them: None if their values are the dofs' already.
+type Part = tuple[slice | np.ndarray, scipy.sparse.csr_array | None]
 
 
 @dataclass(frozen=True)
@@ -23,13 +31,27 @@ class PointBlock:
     dofs: np.ndarray
     readout: scipy.sparse.csr_array
     points: Points
+    _parts: dict[int, list[Part]] = field(default_factory=dict, init=False, repr=False)
 
-    def parts(self, samples: int) -> Iterator["PointBlock"]:
-        """Consecutive dofs, few enough for so many samples at once."""
-        step, width = max(1, _PART // max(samples, 1)), len(self.points.integrand.results)
-        for start in range(0, len(self.dofs), step):
-            used, readout = on_used_points(self.readout[start : start + step], width)
-            yield PointBlock(self.dofs[start : start + step], readout, self.points[used])
+    def values(self, batch: np.ndarray, coefficients: np.ndarray) -> Iterator[np.ndarray]:
+        """``(dofs, n)``, for a run of dofs at a time."""
+        step = _PART >> (max(len(batch), WIDTH) - 1).bit_length()
+        step = max(step, min(_FEWEST_DOFS, _LARGEST_PART // len(batch)), 1)
+        if step not in self._parts:
+            starts = range(0, len(self.dofs), step)
+            self._parts[step] = [self._part(slice(start, start + step)) for start in starts]
+        for rows, readout in self._parts[step]:
+            values = self.points[rows].values(batch, coefficients)
+            yield values if readout is None else readout @ values
+
+    def _part(self, dofs: slice) -> Part:
+        used, readout = on_used_points(self.readout[dofs], len(self.points.integrand.results))
+        is_run = len(used) and used[-1] - used[0] < len(used)  # a slice is not copied
+        count, width = readout.shape
+        is_identity = (
+            count == width and not (readout - scipy.sparse.eye_array(count)).count_nonzero()
+        )
+        return slice(used[0], used[-1] + 1) if is_run else used, None if is_identity else readout
 
 
 def on_used_points(
@@ -58,15 +80,14 @@ class DerivedField(Blocks[PointBlock]):
     ) -> Iterator[np.ndarray]:
         """``(dofs, n)`` for each part of a block, from the values of ``nodes``. Not collective."""
         own = coefficients.take(np.searchsorted(self.nodes, block.points.nodes), axis=1)
-        for part in block.parts(len(batch)):
-            yield part.readout @ part.points.values(batch, own)
+        return block.values(batch, own)
 
     def checked(
         self, model: ReducedModel, block: PointBlock, batch: np.ndarray, coefficients: np.ndarray
     ) -> Iterator[np.ndarray]:
         """``on_block``, where every value must be finite."""
         for values in self.on_block(block, batch, coefficients):
-            for row in np.flatnonzero(~np.isfinite(values).all(axis=0)):
+            for row in np.flatnonzero(~np.isfinite(np.ones(len(values)) @ values)):
                 raise InputError(
                     f"Derived field {self.name!r} is not finite at "
                     f"{model.inputs.describe(batch[row])}. Keep its roots, logarithms and divisors "

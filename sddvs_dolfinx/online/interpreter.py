@@ -9,8 +9,8 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from .jit import kernel
-from .lanes import WIDTH, chain, load, spread, spread_for, store, width_of
+from .jit import kernel, uncounted_kernel
+from .lanes import WIDTH, chain, load, read, root, spread, spread_for, store, width_of, write
 from .operations import ELEMENTARY, Op
 from .program import Program
 
@@ -28,11 +28,11 @@ def schedule(program: Program, wanted: np.ndarray) -> np.ndarray:
     return needed
 
 
-@kernel
+@uncounted_kernel
 def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
     """Compute the slots of ``values``, wide or not, for ``nodes``, in order."""
     ops, starts, operands, weights = program
-    flat, width = values.ravel(), width_of(values)
+    width = width_of(values)
     for node in nodes:
         op, k, stop = ops[node], starts[node], starts[node + 1]
         if op == Op.LINEAR:
@@ -51,10 +51,13 @@ def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
             store(values, node, summed)
         elif op == Op.DIVIDE:
             store(values, node, load(values, operands[k]) / load(values, operands[k + 1]))
+        elif op == Op.SQRT:
+            store(values, node, root(load(values, operands[k])))
         else:
             first, last = operands[k] * width, operands[stop - 1] * width
             for lane in range(width):
-                flat[node * width + lane] = _value(op, flat[first + lane], flat[last + lane])
+                a, b = read(values, first + lane), read(values, last + lane)
+                write(values, node * width + lane, _value(op, a, b))
 
 
 @kernel

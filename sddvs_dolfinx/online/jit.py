@@ -36,11 +36,19 @@ class _OptionalCache(FunctionCache):
                 self.flush()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and cache on disk where that is possible."""
     # Numba's cache watches only a kernel's own file, and not those of the kernels that it calls.
     function.__qualname__ += f"_{WIDTH}_{_SOURCES:08x}"
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     with suppress(RuntimeError, OSError):  # no folder is writable
         compiled._cache = _OptionalCache(function)  # as cache=True does with Numba's own class
     return compiled
+
+
+def uncounted_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that makes no array, and so need not count references to those it passes on.
+
+    Counting them costs more than a short program does at one point.
+    """
+    return kernel(function, _nrt=False)

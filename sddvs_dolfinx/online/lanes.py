@@ -11,6 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import binding, ir
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 
@@ -83,6 +84,30 @@ def store(_typing: Any, array: Any, slot: Any, value: Any) -> Any:
     return numba.types.none(array, slot, value), generate
 
 
+def _number(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(data, [arguments[1]])
+
+
+@intrinsic
+def read(_typing: Any, array: Any, index: Any) -> Any:
+    """One number of an array, wide or not, as if it were flat."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_number(context, builder, signature, arguments))
+
+    return numba.types.float64(array, numba.types.intp), generate
+
+
+@intrinsic
+def write(_typing: Any, array: Any, index: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _number(context, builder, signature, arguments))
+        return context.get_dummy_value()
+
+    return numba.types.none(array, numba.types.intp, numba.types.float64), generate
+
+
 def _spread(_context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     vector = signature.return_type.vector
     first = builder.insert_element(vector(ir.Undefined), arguments[-1], ir.IntType(32)(0))
@@ -107,6 +132,16 @@ def width_of(_typing: Any, array: Any) -> Any:
         return context.get_constant(numba.types.intp, _lanes_of(array).vector.count)
 
     return numba.types.intp(array), generate
+
+
+@intrinsic
+def root(_typing: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind, name = ir.FunctionType(value.vector, [value.vector]), f"v{value.vector.count}f64"
+        sqrt = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.{name}")
+        return builder.call(sqrt, arguments)
+
+    return value(value), generate
 
 
 @intrinsic

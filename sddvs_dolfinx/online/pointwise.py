@@ -9,8 +9,8 @@ import numpy as np
 
 from . import threads
 from .interpreter import forward, schedule
-from .jit import kernel
-from .lanes import WIDE, WIDTH, load, slots, spread_for, store, wide_slots, width_of
+from .jit import uncounted_kernel
+from .lanes import WIDE, WIDTH, load, slots, spread_for, store, wide_slots, width_of, write
 from .operations import Op
 from .program import ONE, Factor, Graph, Program
 
@@ -72,11 +72,13 @@ class Integrand:
         return nodes[~varies], nodes[varies]
 
     def written(self, graph: Graph, given: dict[int, Factor]) -> list[Factor]:
-        """Write the results into another graph, where data and leaves are ``given`` by node."""
+        """Write the results into another graph, with the data, leaves or later nodes ``given``."""
         known = {
             n: Factor(1.0, n) for n in self.needed[self.needed <= graph.width].tolist()
         } | given
         for node, op, operands, weights in self.steps:
+            if node in given or not all(operand in known for operand in operands):
+                continue  # only a node that is given needs it
             terms = [known[operand] for operand in operands]
             if op == Op.LINEAR:
                 pairs = zip(terms, weights, strict=True)
@@ -131,17 +133,19 @@ class Points:
     def written(self, graph: Graph) -> list[Factor]:
         """The same P × results values, as factors of the surrogate's own graph."""
         integrand, factors = self.integrand, []
-        used = np.flatnonzero(np.isin(integrand.leaves, integrand.needed))
         for data, modes in zip(self.data, self.modes, strict=True):
             given = dict(zip(integrand.data.tolist(), map(graph.number, data), strict=True))
-            for i in used:
-                leaf = Factor(1.0, graph.linear(self.nodes, modes[i]))
-                given[int(integrand.leaves[i])] = leaf if modes[i].any() else graph.number(0)
+            for leaf, weights in zip(integrand.leaves.tolist(), modes, strict=True):
+                given[leaf] = (
+                    Factor(1.0, graph.linear(self.nodes, weights))
+                    if weights.any()
+                    else graph.number(0)
+                )
             factors += integrand.written(graph, given)
         return factors
 
 
-@kernel
+@uncounted_kernel
 def _sweep(
     program: Program,
     nodes: tuple[np.ndarray, ...],
@@ -155,16 +159,16 @@ def _sweep(
 ) -> None:
     """Take one slot's samples at a time through all the points."""
     once, each, data_nodes, leaves, results = nodes
-    width, inputs, flat_amounts = width_of(values), values.ravel(), amounts.ravel()
+    width = width_of(values)
     groups, count = -(-len(batch) // width), modes.shape[2]
     store(values, ONE, spread_for(values, 1.0))
     for group in range(groups):
         for lane in range(width):
             row = min(group * width + lane, len(batch) - 1)
             for column in range(batch.shape[1]):
-                inputs[(1 + column) * width + lane] = batch[row, column]
+                write(values, (1 + column) * width + lane, batch[row, column])
             for mode in range(count):
-                flat_amounts[mode * width + lane] = coefficients[row, mode]
+                write(amounts, mode * width + lane, coefficients[row, mode])
         forward(program, once, values)
         for point in range(len(data)):
             for i in range(len(data_nodes)):

@@ -25,6 +25,7 @@ from ..subdomains.modes import Modes
 from .integrands import Leaf, integrands_of
 from .sites import Sites
 from .stand_in import StandIn
+from .sums_of_squares import shortened
 
 #: A table's place among an output's: its sites, its material and its subdomain.
 type Key = tuple[int, int, int]
@@ -106,6 +107,7 @@ def tabulate(
         values = _data(data, sites, V.mesh, subject)
         operator = _operator(leaves, sites, u.function, layout.size, subject)
         with together(layout.comm):
+            short = [shortened(integrand, binding.inputs.width) for integrand in integrands]
             material = np.empty(len(cells), np.int64)
             for number, (_, rows) in enumerate(materials):
                 material[rows] = number
@@ -117,8 +119,12 @@ def tabulate(
                 number, s = divmod(kind, count)
                 own = readout[:, _spread(rows, len(integrands[number].results))].tocsr()
                 hit = np.flatnonzero(np.diff(own.indptr))
-                arrays = values[rows], operator[_spread(rows, len(leaves))], own[hit]
-                table = Table(integrands[number], *arrays, sites.targets[hit])
+                integrand, mixing = short[number]
+                mixed = scipy.sparse.kron(
+                    scipy.sparse.eye_array(len(rows)), scipy.sparse.csr_array(mixing), "csr"
+                )
+                arrays = values[rows], mixed @ operator[_spread(rows, len(leaves))], own[hit]
+                table = Table(integrand, *arrays, sites.targets[hit])
                 letters.append((layout.partition.owners[s], ((index, number, s), table)))
     received: dict[Key, list[Table]] = {}
     for key, table in posted(layout.comm, letters):

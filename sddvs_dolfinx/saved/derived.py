@@ -43,7 +43,10 @@ def read_block(
     arrays = file.numbers(at + "weights", len(columns)), columns, starts
     readout = onto[rows].tocsr() @ scipy.sparse.csr_array(arrays, (len(dofs), len(points) * width))
     used, readout = on_used_points(readout, width)
-    return rows, PointBlock(global_dofs(W, rows), readout, points[used])
+    order = np.argsort(
+        np.append(readout.indices, 0)[readout.indptr[:-1]], kind="stable"
+    )  # by point
+    return rows, PointBlock(global_dofs(W, rows[order]), readout[order], points[used])
 
 
 def _read_points(file: Archive, at: str, model: ReducedModel) -> Points:
