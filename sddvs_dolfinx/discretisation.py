@@ -1,6 +1,7 @@
 """A user's problem after checking: it can be solved whole, or split and assembled."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +11,12 @@ from dolfinx import fem
 from .errors import InputError
 from .forms.boundary import Boundary, RandomDirichletBC, checked_conditions
 from .forms.integrals import checked, compiled, deep_recursion, integrals_of, space_of
+from .forms.shapes import Shape
 from .forms.terms import Role, Separator
 from .inputs.binding import Binding
 from .outputs.collection import Outputs
 from .outputs.declaration import declared
+from .outputs.moved import pulled_back
 from .outputs.stand_in import StandIn
 from .subdomains.affine_problem import AffineProblem
 from .subdomains.assembly import assemble
@@ -21,6 +24,9 @@ from .subdomains.dof_layout import Layout
 from .subdomains.partition import partition
 from .whole_domain.solver import FullSolver
 from .whole_domain.system import FullSystem
+
+#: Samples on which a displacement must turn no cell inside out before anything is solved.
+_SURVEYED = 4096
 
 
 class Discretisation:
@@ -38,6 +44,7 @@ class Discretisation:
         correlation: Any = None,
         u: Any = None,
         derived: Any = None,
+        displacement: Any = None,
     ) -> None:
         self.V = V = space_of(a)
         a, L = checked(a, 2, V, "a"), checked(L, 1, V, "L")
@@ -47,10 +54,18 @@ class Discretisation:
         self._options = _mapping(petsc_options, "petsc_options")
         stand_in = StandIn(V, u)
         requests = declared(V, stand_in, outputs, _mapping(derived, "derived"))
+        self.shape = shape = None if displacement is None else Shape(V.mesh, displacement)
+        if shape is not None:
+            a, L, requests = (
+                shape.form(a, "a"),
+                shape.form(L, "L"),
+                pulled_back(requests, shape, stand_in),
+            )
+            bcs = [_pulled_back(bc, shape) for bc in bcs]
         data = [bc.expression for bc in bcs if isinstance(bc, RandomDirichletBC)]
         plain = [bc for bc in bcs if not isinstance(bc, RandomDirichletBC)]
         asked = [request.expression for request in requests.values()]
-        uses = [use for use in (a, L, *asked, *data) if use is not None]
+        uses = [use for use in (a, L, *asked, *data, shape and shape.given) if use is not None]
         self.binding = Binding(V.mesh, uses, plain, correlation)
 
         self._a, self._L = map(self.binding.with_realisations, (a, L))
@@ -73,7 +88,7 @@ class Discretisation:
         return Layout(self.V, self.partition, integrals, self._boundary.dofs)
 
     def full_solver(self) -> FullSolver:
-        system = FullSystem(self.V, *self._compiled, self._boundary, self.binding)
+        system = FullSystem(self.V, *self._compiled, self._boundary, self.binding, self.shape)
         return FullSolver(system, self._options)
 
     @deep_recursion()
@@ -82,13 +97,29 @@ class Discretisation:
 
         Coefficients that do not split are separated to the given accuracies.
         """
+        if self.shape is not None:
+            survey = self.binding.inputs.draw(_SURVEYED, np.random.default_rng([seed, 4]))
+            self.shape.check(self.binding, survey)
         accuracies = dict.fromkeys(Role, accuracy) | {Role.OUTPUT: output_accuracy}
         separator = Separator(self.V.mesh, self.binding, self.partition.owners, accuracies, seed)
         self.outputs.refresh()
         integrals = self._a_integrals, self._L_integrals, self.outputs.linear_terms()
-        return assemble(
+        affine = assemble(
             self.V, self._compiled[0], *integrals, self._boundary, separator, self.layout
         )
+        if self.shape is None:
+            return affine
+        return replace(affine, guards=self.shape.guards(self.binding, affine.graph))
+
+    def is_stale(self) -> bool:
+        """Whether the mesh or the data of the displacement changed, which are read only once."""
+        return self.shape is not None and self.shape.has_changed()
+
+
+def _pulled_back(bc: Any, shape: Shape) -> Any:
+    if not isinstance(bc, RandomDirichletBC):
+        return bc
+    return replace(bc, expression=shape.expression(bc.expression, bc.space))
 
 
 def _mapping(given: Any, name: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from .forms.point_values import parts_of
 from .online.basis import Basis
-from .online.derived import DerivedField
+from .online.derived import DISPLACEMENT, DerivedField
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,11 @@ class Functions:
         V: fem.FunctionSpace,
         basis: Basis,
         subdomains: Any,
-        derived: dict[str, DerivedFunctions],
+        fields: dict[str, DerivedFunctions],
     ) -> None:
-        self.V, self.basis, self.subdomains, self.derived = V, basis, subdomains, derived
+        self.V, self.basis, self.subdomains, self.fields = V, basis, subdomains, fields
+        #: The fields that the user declared.
+        self.derived = {name: own for name, own in fields.items() if name != DISPLACEMENT}
         self._blank = fem.Function(V)
 
     def make(self, owned: np.ndarray, name: str, blank: Any = None) -> fem.Function:

@@ -2,7 +2,7 @@
 
 import numbers
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -37,7 +37,7 @@ from .whole_domain.solver import FULL_ACCURACY, FullSolver
 
 @fixed_attributes(
     once="names",
-    never="a L bcs u subdomains outputs derived correlation petsc_options",
+    never="a L bcs u subdomains outputs derived displacement correlation petsc_options",
     remedy="Make a new problem.",
 )
 class RandomProblem:
@@ -54,6 +54,8 @@ class RandomProblem:
         outputs: By name: a form in ``u``, or linear in the test function; an ``At``; a
             ``Maximum``; or an array with a point in each row, for the solution there.
         derived: By name, a pair of an expression of ``u`` and the space to interpolate it in.
+        displacement: A vector expression of position, Functions and variables. The forms,
+            conditions and outputs hold on the mesh whose nodes are moved by it.
         correlation: Rank correlations between columns of a sample, by pairs of their names.
         petsc_options: For the full solves. The default is MUMPS.
 
@@ -71,12 +73,20 @@ class RandomProblem:
         subdomains: Any = None,
         outputs: Mapping[str, Any] | None = None,
         derived: Mapping[str, Any] | None = None,
+        displacement: Any = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._discrete = Discretisation(
-            a, L, bcs, subdomains, outputs, petsc_options, correlation, u, derived
+        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
+        given = subdomains, outputs, petsc_options, correlation, u, derived, displacement
+        # Copies, since a displacement whose data change makes them be read again.
+        self._arguments: tuple[Any, ...] = (
+            a,
+            L,
+            bcs,
+            *(dict(g) if isinstance(g, Mapping) else g for g in given),
         )
+        self._discrete = Discretisation(*self._arguments)
         self._inputs, self._comm = self._discrete.binding.inputs, self._discrete.V.mesh.comm
         self._kept: tuple[FullSolver, fem.Function] | None = None
         self.names = list(self._inputs.names)
@@ -88,6 +98,7 @@ class RandomProblem:
     def solve(self, xi: Any) -> Any:
         """The finite element solution from the unsplit forms; a list for several samples."""
         batch = self._inputs.read_together(xi, self._comm)
+        self._renew()
         self._kept = self._kept or (self._discrete.full_solver(), fem.Function(self._discrete.V))
         solver, blank = self._kept
         try:
@@ -98,6 +109,11 @@ class RandomProblem:
             raise
         solutions = [as_function(blank, owned, "u") for owned in values]
         return solutions[0] if len(solutions) == 1 else solutions
+
+    def _renew(self) -> None:
+        if self._discrete.is_stale():
+            self._release_solver()
+            self._discrete = Discretisation(*self._arguments)
 
     def __del__(self) -> None:
         # As LinearProblem does: in parallel, PETSc frees nothing that is merely dropped.
@@ -138,7 +154,8 @@ class RandomProblem:
         _check_request(method, terms)
         tol, seed = _relative_error(tol, "tol"), whole_number(seed, "seed", 0)
         samples = None if samples is None else whole_number(samples, "samples")
-        tolerances = _tolerances(output_tol, tol, list(self._discrete.outputs.items))
+        self._renew()
+        tolerances = _tolerances(output_tol, tol, self._discrete.outputs.names)
         require_agreement(self._comm, "train", tol, method, seed, samples, terms, tolerances)
         self._release_solver()  # its factors would double the memory
         discrete = self._discrete
@@ -191,6 +208,7 @@ class RandomProblem:
         """
         batch = self._inputs.read_together(xi, self._comm)
         training = self.sample(whole_number(samples, "samples"), seed)
+        self._renew()
         with serial_blas():
             affine = self._discrete.affine(seed, FULL_ACCURACY, 1)
             return schur_complement(affine, tag, batch, training, Terms(schur=terms))

@@ -1,7 +1,7 @@
 """What the user holds after training."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from .environment import require_dolfinx
 from .errors import InputError, whole_number
 from .inputs.fixed_attributes import fixed_attributes
 from .on_demand import OnDemand
+from .online.derived import DISPLACEMENT
 from .online.model import ReducedModel
 from .online.threads import serial_blas
 from .parallel import Serial, require_agreement, together
@@ -86,14 +87,19 @@ class Surrogate:
             raise InputError(
                 "This surrogate has no derived fields. Pass derived={...} to the problem."
             )
+        return {name: self._field(own, name, xi) for name, own in functions.derived.items()}
+
+    def displacement(self, xi: Any) -> Any:
+        """How the mesh's nodes move, as a Function; a list for several samples."""
+        if (own := require_functions(self._functions).fields.get(DISPLACEMENT)) is None:
+            raise InputError("This surrogate has a fixed shape. Pass displacement= to the problem.")
+        return self._field(own, "displacement", xi)
+
+    def _field(self, own: Any, name: str, xi: Any) -> Any:
         batch = _batch(self._model, self._model.inputs.read_together(xi, self._comm))
-        found = {}
-        for name, own in functions.derived.items():
-            fields = [
-                functions.make(v, name, own.blank) for v in own.field.values(self._model, batch).T
-            ]
-            found[name] = fields[0] if len(fields) == 1 else fields
-        return found
+        rows = own.field.values(self._model, batch).T
+        fields = [self._functions.make(row, name, own.blank) for row in rows]
+        return fields[0] if len(fields) == 1 else fields
 
     def outputs(self, xi: Any) -> dict[str, np.ndarray]:
         """By name: ``(n,)`` for a form or a maximum, and ``(n, points, *shape)`` for points."""
@@ -146,14 +152,17 @@ class Surrogate:
         return sobol_indices(self._model, self._comm, name, count, seed, progress, error)
 
     def write_realisations(self, path: str | os.PathLike[str], xi: Any) -> Path:
-        """A ParaView series with the solution and derived fields at each sample as one step."""
-        derived = require_functions(self._functions).derived
-        batch = self._model.inputs.read_together(xi, self._comm)
-        name = "u"
-        while name in derived:
-            name += "_solution"
-        steps = ({name: self.solution(x)} | (self.derived(x) if derived else {}) for x in batch)
-        return _write_series(path, steps)
+        """A ParaView series with one step for each sample: "u", derived fields, "displacement"."""
+        functions = require_functions(self._functions)
+
+        def step(sample: np.ndarray) -> dict[str, Any]:
+            derived, own = self.derived(sample) if functions.derived else {}, {}
+            own[_unused("u", derived)] = self.solution(sample)
+            if DISPLACEMENT in functions.fields:
+                own[_unused("displacement", derived)] = self.displacement(sample)
+            return own | derived
+
+        return _write_series(path, map(step, self._model.inputs.read_together(xi, self._comm)))
 
     def write_modes(self, path: str | os.PathLike[str]) -> Path:
         """A ParaView series whose step j is the mode that goes with ``coefficients(xi)[:, j]``."""
@@ -252,6 +261,10 @@ def _batch(model: ReducedModel, xi: Any) -> np.ndarray:
     batch = model.inputs.read(xi)
     model.inputs.warn_if_far(batch)
     return batch
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    return _unused(name + "_", taken) if name in taken else name
 
 
 def _write_series(path: Any, steps: Iterator[dict[str, Any]]) -> Path:

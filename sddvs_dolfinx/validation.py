@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .discretisation import Discretisation
+from .errors import InputError
 from .online.error_estimate import relative
 from .online.threads import serial_blas
 from .report import Validation, progress_bar
@@ -23,6 +24,8 @@ def validate(
     progress: bool | None,
 ) -> Validation:
     """The errors against a full solve at each sample. Collective."""
+    if discrete.is_stale():
+        raise InputError("The mesh or the displacement's data changed since training. Train again.")
     model, basis, layout = candidate.model, candidate.basis, discrete.layout
     masks = 1, basis.indicator(range(model.face_count or len(model.pieces)))
     errors, sums = [], {name: np.zeros(2) for name in promises}

@@ -1,5 +1,6 @@
 """Problems with outputs, and those outputs as a user's own script would compute them."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.stats
 import ufl
 from dolfinx import fem, geometry, mesh
+from moved import moved
 from problems import Case, boundary_dofs, flux
 from support import Square
 
@@ -22,9 +24,12 @@ class Study:
     case: Case
     uh: fem.Function
     derived: dict = field(default_factory=dict)
+    displacement: object = None
 
     def problem(self, **options):
-        return self.case.problem(u=self.uh, derived=self.derived, **options)
+        return self.case.problem(
+            u=self.uh, derived=self.derived, displacement=self.displacement, **options
+        )
 
     def plain(self, samples):
         """By name, ``(samples, entries)``: all on every rank, but a field's by owned dofs."""
@@ -32,8 +37,14 @@ class Study:
         readers = {n: _reader(q, self.uh) for n, q in (self.case.outputs | self.derived).items()}
         rows = []
         for sample in samples:
-            self.uh.x.array[:] = solve(sample).x.array
-            rows.append([np.ravel(read()).copy() for read in readers.values()])
+            self.case.assign(sample)
+            with (
+                nullcontext()
+                if self.displacement is None
+                else moved(self.case.V.mesh, self.displacement)
+            ):
+                self.uh.x.array[:] = solve(sample).x.array
+                rows.append([np.ravel(read()).copy() for read in readers.values()])
         self.uh.x.array[:] = before
         return dict(zip(readers, map(np.array, zip(*rows, strict=True)), strict=True))
 

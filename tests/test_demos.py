@@ -37,6 +37,21 @@ def three_layers(names, printed):
     assert names["split"][10][0].interface_mean < 1e-11
 
 
+def plate_with_hole(names, printed):
+    np.testing.assert_allclose(names["found"], names["inglis"], rtol=0.05)
+    assert np.corrcoef(names["found"], names["inglis"])[0, 1] > 0.99
+
+
+def bracket(names, printed):
+    model, chances = names["model"], names["fields"]["chance of yielding"].x.array
+    assert max(model.validate(5).output_errors.values()) <= 1e-4
+    samples = model.sample(2000, 7)
+    peaks = [usage.x.array.max() for usage in model.derived(samples)["usage"]]
+    stated = float(re.search(r"somewhere is ([\d.]+)%", printed)[1]) / 100
+    assert 0 < chances.max() <= stated + 1e-4
+    assert stated == pytest.approx(np.mean(np.array(peaks) > 1), abs=0.03)
+
+
 def rod(names, printed):
     assert "m_S = 12 " in printed and "m_F = 11 " in printed
 

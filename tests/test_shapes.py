@@ -31,7 +31,7 @@ def pulled_back(case, displacement):
 
 def check_moved(case, displacement, tol, **options):
     solve = moved_solver(case, displacement)
-    return check(pulled_back(case, displacement), tol, solve=solve, **options)
+    return check(case, tol, solve=solve, displacement=displacement, **options)
 
 
 def shaken(s):

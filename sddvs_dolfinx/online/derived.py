@@ -13,6 +13,9 @@ from .lanes import WIDTH
 from .model import ReducedModel
 from .pointwise import Points
 
+#: The name of the field that a problem's ``displacement`` gives. It is exact, and not the user's.
+DISPLACEMENT = "sddvs:displacement"
+
 #: Values in one part of a block: 512 KiB, so that they are summed while still in the cache.
 _PART = 2**16
 

@@ -104,8 +104,8 @@ class ReducedModel:
         def fails(nodes: np.ndarray) -> bool:
             return bool(len(self.evaluator.values(sample[None], nodes.ravel())[1]))
 
-        cause = "a factor is not finite or the system is singular"
-        remedy = "make a coefficient zero or undefined"
+        cause = "a factor is not finite, a cell is inside out or the system is singular"
+        remedy = "make a coefficient zero or undefined, or move the mesh too far"
         if not fails(self.coefficient_nodes):
             for name in (name for name, nodes in self.outputs.items() if fails(nodes)):
                 cause, remedy = f"output {name!r} is not finite", "leave it undefined"

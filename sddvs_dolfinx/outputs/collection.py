@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..forms.integrals import Integral, deep_recursion, integrals_of
 from ..forms.point_values import Probes, locate
 from ..inputs.binding import Binding
+from ..online.derived import DISPLACEMENT
 from ..parallel import together, total
 from ..subdomains.dof_layout import Layout
 from . import plain, sites
@@ -67,6 +68,8 @@ class Outputs:
         }
         #: Those of all forms. One over interior facets may widen the interface.
         self.integrals = [integral for own in self._integrals.values() for integral in own]
+        #: Those that the user asked for, and that have a tolerance.
+        self.names = [name for name in requests if name != DISPLACEMENT]
         self._geometry: int | None = None
         self.refresh()
 
@@ -132,16 +135,17 @@ class Outputs:
         any other wholly on rank 0.
         """
         comm, columns = self._V.mesh.comm, []
-        if not self.items:
+        items = {name: self.items[name] for name in self.names}
+        if not items:
             return {}
         with self._binding.varying() as assign:
             for sample, solution in zip(samples, solutions, strict=True):
                 self._u.assign(solution)
                 with together(comm), np.errstate(all="ignore"):
                     assign(sample)
-                    columns.append([item.read() for item in self.items.values()])
+                    columns.append([item.read() for item in items.values()])
         found = {}
-        for (name, item), own in zip(self.items.items(), zip(*columns, strict=True), strict=True):
+        for (name, item), own in zip(items.items(), zip(*columns, strict=True), strict=True):
             values = np.column_stack(own)
             if item.kind is Kind.MAXIMUM:
                 values = np.max(comm.allgather(values), axis=0)

@@ -15,7 +15,9 @@ from ufl.domain import extract_domains
 from ..errors import InputError, warn
 from ..forms.integrals import checked
 from ..forms.piecewise import Labels
+from ..forms.regions import ShapeFunction
 from ..inputs.binding import Binding
+from ..online.derived import DISPLACEMENT
 from .requests import At, Maximum, check_space, pointwise
 from .spaces import recipe_of
 from .stand_in import StandIn
@@ -62,6 +64,8 @@ def declared(
     """Each output, then each derived field, checked. Collective."""
     for name in outputs.keys() & derived.keys():
         raise InputError(f"{name!r} names an output and a derived field. Rename one of them.")
+    if DISPLACEMENT in outputs.keys() | derived.keys():
+        raise InputError(f"The name {DISPLACEMENT!r} is the library's own. Choose another.")
     requests = {name: _output(V, u, name, given) for name, given in outputs.items()}
     requests |= {name: _derived(name, given) for name, given in derived.items()}
     for name, request in requests.items():
@@ -84,11 +88,17 @@ def warn_of_stale_solutions(
     """Warn of an output with no ``u`` in it, but a Function that looks like a copy of it."""
     elements = [V.ufl_element(), *V.ufl_element().sub_elements]
     for name, request in requests.items():
-        if isinstance(request, LinearForm | Probe) or u.aliases(request.expression):
+        if (
+            isinstance(request, LinearForm | Probe)
+            or name == DISPLACEMENT
+            or u.aliases(request.expression)
+        ):
             continue
         functions = extract_coefficients(request.expression)
         if u.function not in functions and any(
-            f.ufl_element() in elements and f not in binding.fields and not isinstance(f, Labels)
+            f.ufl_element() in elements
+            and f not in binding.fields
+            and not isinstance(f, Labels | ShapeFunction)
             for f in functions
         ):
             warn(

@@ -35,7 +35,7 @@ def save(path: Path, header: dict[str, Any], arrays: Iterator[Any], functions: F
     Rank 0 writes, and holds one other rank's block at a time.
     """
     V, basis, comm = functions.V, functions.basis, functions.basis.comm
-    cells, fields = _cell_space(V), list(functions.derived.values())
+    cells, fields = _cell_space(V), list(functions.fields.values())
     spaces = [field.blank.function_space for field in fields]
     folders = {"space/": V, "cell_space/": cells}
     folders |= {f"derived/{i}/space/": W for i, W in enumerate(spaces)}
@@ -87,7 +87,7 @@ def save(path: Path, header: dict[str, Any], arrays: Iterator[Any], functions: F
                         "space": list(differing[f"derived/{i}/space/"]),
                         "blocks": sum(count[f"derived/{i}/blocks/"] for count in counts),
                     }
-                    for i, (name, W) in enumerate(zip(functions.derived, spaces, strict=True))
+                    for i, (name, W) in enumerate(zip(functions.fields, spaces, strict=True))
                 ],
             }
             try:

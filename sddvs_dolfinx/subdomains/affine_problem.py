@@ -1,6 +1,6 @@
 """The problem after splitting: for each subdomain, sparse terms and the nodes of their factors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -114,6 +114,8 @@ class AffineProblem:
     boundary_modes: np.ndarray
     output_shapes: dict[str, tuple[int, ...]]
     defects: np.ndarray
+    #: Nodes that are not finite where a sample has no answer.
+    guards: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
     @cached_property
     def values(self) -> GraphValues:

@@ -83,7 +83,7 @@ def _build(training: Training, separation: Separation) -> Candidate:
         graph.program(),
         separation.elements,
         separation.unknowns,
-        np.unique(np.array(guards, np.int64)),
+        np.unique(np.array([*guards, *problem.guards], np.int64)),
         np.array(list(columns), np.int64),
         outputs,
         layout.partition.tags,

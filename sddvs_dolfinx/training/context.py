@@ -98,7 +98,8 @@ def begin(
     tables, promises = {}, {}
     if outputs.items:
         with ledger.stopwatch("outputs"):
-            promises = first_promises(outputs, tolerances, snapshots, full, problem.layout.comm)
+            if outputs.names:
+                promises = first_promises(outputs, tolerances, snapshots, full, problem.layout.comm)
             tables = outputs.tables(problem.layout)
     return Training(
         problem,

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..forms.boundary import Boundary
+from ..forms.shapes import Shape
 from ..inputs.binding import Binding
 from ..parallel import together
 
@@ -22,8 +23,15 @@ class FullSystem:
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, a: fem.Form, L: Any, boundary: Boundary, binding: Binding
+        self,
+        V: fem.FunctionSpace,
+        a: fem.Form,
+        L: Any,
+        boundary: Boundary,
+        binding: Binding,
+        shape: Shape | None = None,
     ) -> None:
+        self._shape = shape
         self._a, self._L, self._boundary, self.binding = a, L, boundary, binding
         self.comm, self.dim, self.fixed = V.mesh.comm, V.mesh.topology.dim, boundary.dofs
         self._load = fem.Function(V).x
@@ -45,6 +53,8 @@ class FullSystem:
     def assemble(self, sample: np.ndarray) -> np.ndarray:
         """Fill the matrix, and return the load. On ``fixed``, the load is the Dirichlet data."""
         self._sample, matrix, x, y = sample, self.matrix, self._x, self._y
+        if self._shape is not None:
+            self._shape.check(self.binding, sample[None])
         matrix.zeroEntries()
         self._load.array[:] = x.array[:] = 0
         with together(self.comm), self.binding.varying() as assign:
