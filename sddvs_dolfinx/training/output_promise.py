@@ -11,7 +11,7 @@ import numpy as np
 from ..outputs.collection import Outputs
 from ..parallel import Comm, total
 from .interfaces import FullSolutions
-from .snapshots import SPREAD_OVER_ERROR, Snapshots
+from .snapshots import FINEST_SOLVE, SPREAD_OVER_ERROR, Snapshots
 
 #: An output is round-off only, or has no spread, if that is below so many times its round-off.
 _ZERO, _CONSTANT = 10, 30
@@ -24,9 +24,6 @@ _EPSILON = 4 * np.finfo(float).eps
 
 #: Round-off is tried on this many solutions, magnified so that its effect can be measured.
 _TRIED, _MAGNIFIED = 2, 1000
-
-#: The best that is asked of an iterative solver.
-_FINEST_SOLVE = 2e-12
 
 
 def lengths(comm: Comm, values: np.ndarray) -> np.ndarray:
@@ -118,7 +115,7 @@ def first_promises(
         0 < min(p.exact.size, p.exact.spread) <= _CONSTANT * blur * p.round_off
         for p in promises.values()
     ):
-        snapshots.sharpen(max(noise, _FINEST_SOLVE))
+        snapshots.sharpen(max(noise, FINEST_SOLVE))
         return _measured(outputs, tolerances, snapshots, full, comm, noise)[0]
     return promises
 

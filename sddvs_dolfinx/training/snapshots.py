@@ -19,6 +19,12 @@ SPREAD_OVER_ERROR = 100
 #: When the aim falls, it is solved again once it is this much worse than a new one.
 _MARGIN, _STALE = 100, 10
 
+#: It is then made this much better still, since an aim that has fallen once often falls again.
+_RESERVE = 300
+
+#: The best that is asked of an iterative solver without need.
+FINEST_SOLVE = 2e-12
+
 #: A sub-space this much shorter than the longest holds round-off only.
 _VANISHING = 1e-11
 
@@ -59,7 +65,8 @@ class Snapshots:
             self.kept[i] = snapshot
 
     def sharpen_for(self, aim: float) -> None:
-        self.sharpen(aim / _MARGIN)
+        if self.accuracy > _STALE * (needed := aim / _MARGIN):
+            self.sharpen(min(needed, max(needed / _RESERVE, FINEST_SOLVE)))
 
     def first_random(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """The samples and values of the first solves, but for the typical one."""
