@@ -247,6 +247,13 @@ def test_an_expression_that_is_not_finite_for_some_samples(kind, share, s):
         ask(s, **UNDEFINED[kind](s, expression)).train(1e-4)
 
 
+@pytest.mark.parametrize("kind", UNDEFINED)
+def test_an_expression_that_is_not_finite_where_the_solution_is_unremarkable(kind, s):
+    expression = ufl.sqrt(s.uniform(-0.01, 1, name="z") * (1 + s.uh))
+    with pytest.raises(sddvs.InputError, match=r"'q' is not finite for some samples.*z = -"):
+        ask(s, **UNDEFINED[kind](s, expression)).train(1e-4)
+
+
 def test_a_copy_of_the_solution_is_pointed_out(s):
     with pytest.warns(sddvs.SddvsWarning, match="'q' does not hold the Function given as u="):
         ask(s, s.uh.copy() ** 2 * s.dx)

@@ -16,6 +16,7 @@ import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.errors import TooLargeError
 from sddvs_dolfinx.online import sparsity
 from sddvs_dolfinx.outputs import reduction
+from sddvs_dolfinx.whole_domain.solver import FullSolver
 
 
 def test_the_force_on_the_rim_of_a_thin_plate():
@@ -75,7 +76,7 @@ def test_tracking_a_temperature_to_a_millikelvin():
     study = warm_room()
     air, domain = study.case.variables[2], study.uh.function_space.mesh
     study.case.outputs = {"cost": (study.uh - air - 0.005) ** 2 * ufl.dx(domain)}
-    study.check(1e-6)
+    study.check(3e-8)
 
 
 def test_a_spread_far_below_the_tolerance():
@@ -110,8 +111,23 @@ def test_an_output_that_is_zero_for_most_samples():
     assert 0.005 < np.mean(model.outputs(model.sample(600, 99))["too hot"] > 0) < 0.06
 
 
-def test_an_iterative_solver_follows_the_outputs_down():
-    warm_room().check(petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-2})
+def test_an_iterative_solver_follows_the_outputs_down(monkeypatch):
+    solve_many, generator = FullSolver.solve_many, np.random.default_rng(0)
+
+    def no_better_than_asked(self, samples, accuracy):
+        for values, _ in solve_many(self, samples, accuracy):
+            yield values * (1 + accuracy * generator.uniform(-1, 1, len(values))), accuracy
+
+    monkeypatch.setattr(FullSolver, "solve_many", no_better_than_asked)
+    problem = conduction().problem(outputs={})
+    model = problem.train(1e-3, output_tol={"flux": 1e-8})
+    assert model.validate(10).output_errors["flux"] <= 1e-8
+    monkeypatch.undo()
+    modes = [
+        m.coefficients(m.sample(1)).size
+        for m in (model, problem.train(1e-3, output_tol={"flux": 1e-8}))
+    ]
+    assert modes[0] < 1.2 * modes[1]  # the first solves' noise was not learned
 
 
 @pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "pc_type": "jacobi"}])

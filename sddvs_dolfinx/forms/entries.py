@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import ufl
 from ufl import classes as uc
 
-from .scalars import summands
+from .scalars import addends
 
 #: What is read at a point, as opposed to computed from other values there.
 LEAVES = (uc.Terminal, uc.Grad, uc.ReferenceGrad, uc.ReferenceValue, uc.CellAvg, uc.FacetAvg)
@@ -85,26 +85,9 @@ class Entries:
             return 0 if isinstance(node, uc.Zero) else node[entry] if entry else node
         if isinstance(node, LEAVES):
             return self._write(Leaf(node, entry, side))
+        if (terms := addends(node, entry, at, side)) is not None:
+            return balanced_sum([self(*term) for term in terms])
         match node:
-            case uc.Sum():
-                return balanced_sum([self(term, entry, at, side) for term in summands(node)])
-            case uc.Indexed():
-                picked = [
-                    int(i) if isinstance(i, uc.FixedIndex) else at[i.count()] for i in operands[1]
-                ]
-                return self(operands[0], (*picked, *entry), at, side)
-            case uc.ComponentTensor():
-                bound = {index.count(): i for index, i in zip(operands[1], entry, strict=True)}
-                return self(operands[0], (), at | bound, side)
-            case uc.IndexSum():
-                count, span = node.index().count(), range(node.dimension())
-                return balanced_sum([self(operands[0], entry, at | {count: i}, side) for i in span])
-            case uc.ListTensor():
-                return self(operands[entry[0]], entry[1:], at, side)
-            case uc.Restricted():
-                return self(operands[0], entry, at, node.side())
-            case uc.Variable():
-                return self(operands[0], entry, at, side)
             case uc.Conditional():
                 branches = [self(branch, entry, at, side) for branch in operands[1:]]
                 return ufl.conditional(self(operands[0], (), at, side), *branches)

@@ -67,6 +67,37 @@ def summands(node: Any) -> list[Any]:
     return terms
 
 
+def addends(
+    node: Any, entry: tuple[int, ...], at: dict[int, int], side: str
+) -> list[tuple[Any, tuple[int, ...], dict[int, int], str]] | None:
+    """If a node only adds or picks, the entries of its operands that make up one of its own.
+
+    ``at`` has the values of the free indices, by count. Each addend is given in the same way.
+    """
+    operands = node.ufl_operands
+    match node:
+        case uc.Sum():
+            return [(term, entry, at, side) for term in summands(node)]
+        case uc.Indexed():
+            picked = [
+                int(i) if isinstance(i, uc.FixedIndex) else at[i.count()] for i in operands[1]
+            ]
+            return [(operands[0], (*picked, *entry), at, side)]
+        case uc.ComponentTensor():
+            bound = {index.count(): i for index, i in zip(operands[1], entry, strict=True)}
+            return [(operands[0], (), at | bound, side)]
+        case uc.IndexSum():
+            count = node.index().count()
+            return [(operands[0], entry, at | {count: i}, side) for i in range(node.dimension())]
+        case uc.ListTensor():
+            return [(operands[entry[0]], entry[1:], at, side)]
+        case uc.Restricted():
+            return [(operands[0], entry, at, node.side())]
+        case uc.Variable():
+            return [(operands[0], entry, at, side)]
+    return None
+
+
 def field_terms(binding: Binding, node: Any) -> tuple[np.ndarray, np.ndarray, list[Any]] | None:
     """For a field's realisation or a gradient of it: each mode's column, scale and expression."""
     order = 0
@@ -120,28 +151,12 @@ class Scalars:
 
     def _evaluate(self, node: Any, entry: tuple[int, ...], at: dict[int, int], side: str) -> Any:
         algebra, operands = self._algebra, node.ufl_operands
+        if (terms := addends(node, entry, at, side)) is not None:
+            values = [self(*term) for term in terms]
+            return algebra.add(values) if len(values) > 1 else values[0]
         match node:
             case uc.Terminal() | uc.Grad():
                 return self._leaf(node, entry, side)
-            case uc.Sum():
-                return algebra.add([self(term, entry, at, side) for term in summands(node)])
-            case uc.Indexed():
-                picked = [
-                    int(i) if isinstance(i, uc.FixedIndex) else at[i.count()] for i in operands[1]
-                ]
-                return self(operands[0], (*picked, *entry), at, side)
-            case uc.ComponentTensor():
-                bound = {index.count(): i for index, i in zip(operands[1], entry, strict=True)}
-                return self(operands[0], (), at | bound, side)
-            case uc.IndexSum():
-                count, span = node.index().count(), range(node.dimension())
-                return algebra.add([self(operands[0], entry, at | {count: i}, side) for i in span])
-            case uc.ListTensor():
-                return self(operands[entry[0]], entry[1:], at, side)
-            case uc.Restricted():
-                return self(operands[0], entry, at, node.side())
-            case uc.Variable():
-                return self(operands[0], entry, at, side)
             case uc.Abs():
                 return algebra.apply(Op.ABS, self(operands[0], entry, at, side))
             case uc.Conditional():
