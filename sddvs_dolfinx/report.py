@@ -114,13 +114,15 @@ class Report:
 class Validation:
     """Relative errors against full solves at ``samples``, in all dofs and on the interface.
 
-    ``output_errors`` has mean |q - q̂| / mean |q| for each output and derived field q.
+    ``output_errors`` has mean |q - q̂| / mean |q| for each output and derived field q. It
+    is zero for those in ``round_off_only``, which has their mean |q - q̂|.
     """
 
     samples: np.ndarray = field(repr=False)
     errors: np.ndarray = field(repr=False)
     interface_errors: np.ndarray = field(repr=False)
     output_errors: dict[str, float] = field(default_factory=dict)
+    round_off_only: dict[str, float] = field(default_factory=dict)
 
     @property
     def mean(self) -> float:
@@ -139,7 +141,12 @@ class Validation:
         return (
             f"Validation on {len(self.errors)} full solves: mean error {self.mean:.2e}, "
             f"max {self.max:.2e}, mean on the interface {self.interface_mean:.2e}"
-        ) + "".join(f"\n  {name}: {error:.2e}" for name, error in self.output_errors.items())
+        ) + "".join(f"\n  {name}: {self._error_of(name)}" for name in self.output_errors)
+
+    def _error_of(self, name: str) -> str:
+        if name in self.round_off_only:
+            return f"round-off only, and off by {self.round_off_only[name]:.2e} in its own units"
+        return f"{self.output_errors[name]:.2e}"
 
 
 class Stopwatch:

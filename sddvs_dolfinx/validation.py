@@ -42,10 +42,12 @@ def validate(
             for name, q in discrete.outputs.of_solutions(one, [exact]).items():
                 sums[name] += lengths(layout.comm, np.hstack([found[name] - q, q]))
             bar.update()
-    output_errors = {}
+    output_errors, round_off_only = {}, {}
     for name, (miss, size) in sums.items():
         scale = Scale(size / len(samples), 0)
         promise = replace(promises[name], exact=scale, usual=scale)
         output_errors[name] = promise.relative(miss / len(samples))
+        if promise.is_exempt:
+            round_off_only[name] = float(miss / len(samples))
     everywhere, on_interface = np.transpose(errors)
-    return Validation(samples, everywhere, on_interface, output_errors)
+    return Validation(samples, everywhere, on_interface, output_errors, round_off_only)

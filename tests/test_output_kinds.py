@@ -256,4 +256,10 @@ def test_an_expression_that_is_not_finite_where_the_solution_is_unremarkable(kin
 
 def test_a_copy_of_the_solution_is_pointed_out(s):
     with pytest.warns(sddvs.SddvsWarning, match="'q' does not hold the Function given as u="):
-        ask(s, s.uh.copy() ** 2 * s.dx)
+        ask(s, s.k * s.uh.copy() ** 2 * s.dx)
+    stale = fem.Function(W := fem.functionspace(s.mesh, ("DG", 0)))
+    for output in (sddvs.Maximum(s.k * stale, W), stale * s.dx):
+        with pytest.warns(sddvs.SddvsWarning, match="copied or interpolated"):
+            ask(s, output)
+    field = ufl.exp(s.field(cells=s.tags.find(1)))
+    ask(s, s.k * stale * s.dx, derived={"k": (field, W)})  # a mass and an input are in order

@@ -142,7 +142,10 @@ def test_round_off_is_exempt_and_costs_little(options):
     assert model.report.round_off_only == ["tilt"] and "round-off" in str(model.report)
     assert model.report.full_solves <= 40
     np.testing.assert_allclose(model.outputs(model.sample(20, 9))["balance"], 1 / 36, rtol=1e-4)
-    assert model.validate(3).output_errors["tilt"] == 0
+    validation = model.validate(3)
+    assert validation.output_errors["tilt"] == 0 and "tilt: round-off only" in repr(validation)
+    found = np.abs(model.outputs(validation.samples)["tilt"]).mean()
+    assert validation.round_off_only["tilt"] == pytest.approx(found, abs=1e-13)
 
 
 def test_output_tol_by_name():

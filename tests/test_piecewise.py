@@ -34,6 +34,15 @@ def test_it_splits_as_tags_do_and_brings_the_subdomains():
     assert report.local_solves == 0
 
 
+def test_a_guarded_zero():
+    s = Square(n=4)
+    R = sddvs.piecewise(s.mesh, s.tags, {(1, 2): 2.0, (3, 4): 0.0})
+    a = s.uniform(1, 2) * flux(s.u, s.v) * s.dx
+    check(s.case(a, ufl.conditional(R > 0, 1 / R + ufl.ln(R) + R**-2, 0) * s.v * s.dx))
+    with pytest.raises(sddvs.InputError, match="leaves a Ln undefined"):
+        s.case(a, ufl.ln(R) * s.v * s.dx).problem()
+
+
 def test_each_side_of_a_facet_has_its_own_material():
     s = Square(("DG", 1), 4)
     k = s.uniform(1, 5, shape=(2,))

@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags
 from ufl import classes as uc
 from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..errors import InputError
 from ..internals import same_mesh
@@ -170,11 +171,22 @@ def _resolved(expression: Any, places: dict[tuple[Labels, int], float]) -> Any:
             labels, limit = operands[0].ufl_operands
             if isinstance(labels, Labels):
                 return visit(operands[1 if places[labels, side] < float(limit) else 2], side)
+        if isinstance(node, uc.Conditional):  # a guard, whose other branch may be undefined here
+            condition = visit(operands[0], side)
+            if all(
+                isinstance(t, uc.ScalarValue | uc.Zero)
+                for t in traverse_unique_terminals(condition)
+            ):
+                return visit(operands[1 if condition.evaluate((), {}, (), {}) else 2], side)
         visited = [visit(operand, side) for operand in operands]
         if all(new is old for new, old in zip(visited, operands, strict=True)):
             return node
-        if isinstance(node, uc.Division) and isinstance(visited[1], uc.Zero):
-            raise InputError("A piecewise is zero on a material where it divides. Change it there.")
-        return node._ufl_expr_reconstruct_(*visited)
+        try:
+            return node._ufl_expr_reconstruct_(*visited)
+        except (ValueError, ArithmeticError) as error:
+            raise InputError(
+                f"On one material, the value of a piecewise leaves a {type(node).__name__} "
+                "undefined. Change it there, or guard it with ufl.conditional."
+            ) from error
 
     return visit(expression, 0)

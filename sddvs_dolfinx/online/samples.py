@@ -152,7 +152,8 @@ class Inputs(Columns):
             return
         warn(
             f"A sample has {subject} far outside the distribution that the surrogate was trained "
-            "on, where tol does not hold. Check such samples with error_estimate."
+            "on, where tol does not hold. Check its solution with error_estimate, and its outputs "
+            "with a full solve."
         )
 
     @cached_property

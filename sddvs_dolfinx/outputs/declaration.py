@@ -8,6 +8,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
@@ -17,6 +18,7 @@ from ..forms.integrals import checked
 from ..forms.piecewise import Labels
 from ..forms.regions import ShapeFunction
 from ..inputs.binding import Binding
+from ..inputs.variables import RandomVariable
 from ..online.derived import DISPLACEMENT
 from .requests import At, Maximum, check_space, pointwise
 from .spaces import recipe_of
@@ -85,26 +87,36 @@ def mapped(requests: dict[str, Request], change: Callable[[Any], Any]) -> dict[s
 def warn_of_stale_solutions(
     V: fem.FunctionSpace, u: StandIn, requests: dict[str, Request], binding: Binding
 ) -> None:
-    """Warn of an output with no ``u`` in it, but a Function that looks like a copy of it."""
+    """Warn of an output with no ``u`` in it, but a Function that may have been made from it.
+
+    An integral of a Function times a random variable may well be a mass, so it is spared unless
+    the Function is of the solution's kind.
+    """
     elements = [V.ufl_element(), *V.ufl_element().sub_elements]
+    fields = {
+        f for field in binding.fields.values() for f in extract_coefficients(field.expression)
+    }
     for name, request in requests.items():
-        if (
-            isinstance(request, LinearForm | Probe)
-            or name == DISPLACEMENT
-            or u.aliases(request.expression)
-        ):
+        if isinstance(request, LinearForm | Probe) or name == DISPLACEMENT:
             continue
         functions = extract_coefficients(request.expression)
-        if u.function not in functions and any(
-            f.ufl_element() in elements
-            and f not in binding.fields
-            and not isinstance(f, Labels | ShapeFunction)
+        if u.aliases(request.expression) or u.function in functions:
+            continue
+        is_random = any(f in binding.fields for f in functions) or any(
+            isinstance(c, RandomVariable) for c in extract_type(request.expression, ufl.Constant)
+        )
+        data = [
+            f
             for f in functions
-        ):
+            if not (f in fields or f in binding.fields or isinstance(f, Labels | ShapeFunction))
+        ]
+        if isinstance(request, Functional) and is_random:
+            data = [f for f in data if f.ufl_element() in elements]
+        if data:
             warn(
                 f"{subject_of(name, request)} does not hold the Function given as u=, so its "
-                "Functions count as fixed data. For a part of the solution use ufl.split(u) or "
-                "u.sub(i), and no copy or collapse() of it."
+                "Functions count as fixed data. Write it as an expression of u, ufl.split(u) or "
+                "u.sub(i), and not with a Function that was copied or interpolated from them."
             )
 
 
