@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +15,7 @@ from ..subdomains.modes import Modes, Separation
 from ..training.context import Training
 from ..training.interfaces import Snapshot
 from .interior_modes import InteriorLearner, leading_modes
+from .saddle_point import Skeleton
 
 
 class GalerkinReduction:
@@ -31,15 +33,21 @@ class GalerkinReduction:
         sizes = self._sizes(training.snapshots.kept).mean(axis=0)
         #: The typical size of a dof in each sub-space.
         self._scale = np.where(sizes > 0, sizes, 1)
+        self._skeleton = Skeleton(self._problem, training.typical)
         self._learners = {
             s: InteriorLearner(
-                subdomain, self._problem, training.typical, training.pool, self._scale
+                subdomain,
+                self._problem,
+                training.typical,
+                training.pool,
+                self._scale,
+                self._skeleton.is_lopsided,
             )
-            for s, subdomain in self._problem.subdomains.items()
+            for s, subdomain in self._skeleton.subdomains.items()
             if not subdomain.is_one_term
         }
         self._is_symmetric = {
-            s: _is_symmetric(subdomain, self._problem, training.pool[:3])
+            s: len(sizes) == 1 and _is_symmetric(subdomain, self._problem, training.pool[:3])
             for s, subdomain in self._problem.subdomains.items()
         }
 
@@ -51,53 +59,85 @@ class GalerkinReduction:
 
     def fit(self, snapshots: Sequence[Snapshot], cutoff: float) -> Separation:
         """``cutoff`` is the error allowed in each dof, relative to the solution's size."""
-        problem, layout, comm = self._problem, self._problem.layout, self._training.comm
+        skeleton, comm = self._skeleton, self._training.comm
         sizes, earlier = self._sizes(snapshots), self._local_solves()
         weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        interiors, traces = layout.split(np.array([s.values for s in snapshots]).T)
+        interiors, traces = skeleton.split(np.array([s.values for s in snapshots]).T)
         with together(comm):
             own_faces = {}
-            for index in range(comm.rank, len(layout.faces), comm.size):
-                face = layout.faces[index]
+            for index in range(comm.rank, len(skeleton.faces), comm.size):
+                face = skeleton.faces[index]
                 trace = traces[face.span] * weights[:, face.subspace]
-                modes = leading_modes(trace, cutoff * np.sqrt(len(trace)))
-                own_faces[index] = modes * self._scale[face.subspace]
+                own_faces[index] = leading_modes(trace, cutoff * np.sqrt(len(trace)))
         face_modes = list(united(comm, own_faces).values())
+        reduce = partial(
+            self._reduce,
+            interiors=interiors,
+            traces=traces,
+            weights=(weights * self._scale).max(axis=1),
+            cutoff=cutoff,
+        )
+        local, elements = reduce(face_modes)
+        if (enriched := skeleton.with_supremizers(face_modes, local)) is not None:
+            local.clear()
+            face_modes, (local, elements) = enriched, reduce(enriched)
+        self._training.ledger.local_solves += self._local_solves() - earlier
+        return self._numbered(face_modes, local, elements)
 
-        with together(comm):
-            local, elements = {}, {}
-            for s, subdomain in problem.subdomains.items():
-                blocks = [face_modes[face] for face in subdomain.patch.faces]
+    def _scaled(self, face_modes: Sequence[np.ndarray], face: int) -> np.ndarray:
+        """Modes as large as the solution leave no units in the reduced system's unknowns."""
+        return face_modes[face] * self._scale[self._skeleton.faces[face].subspace]
+
+    def _reduce(
+        self,
+        face_modes: Sequence[np.ndarray],
+        interiors: dict[int, np.ndarray],
+        traces: np.ndarray,
+        weights: np.ndarray,
+        cutoff: float,
+    ) -> tuple[dict[int, np.ndarray], dict[int, Element]]:
+        """The trial modes of this rank's subdomains, and their shares of the reduced system."""
+        skeleton, local, elements = self._skeleton, {}, {}
+        with together(self._training.comm):
+            for s, subdomain in skeleton.subdomains.items():
+                blocks = [self._scaled(face_modes, face) for face in skeleton.faces_of[s]]
                 trace = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
                 if subdomain.is_one_term:
                     local[s] = exact_modes(subdomain, trace)
                     element = _condense(subdomain, local[s], trace)
                 else:
                     local[s], test = self._learners[s].modes(
-                        trace,
-                        interiors[s],
-                        traces[subdomain.patch.trace],
-                        (weights * self._scale).max(axis=1),
-                        cutoff,
+                        trace, interiors[s], traces[skeleton.rows_of(s)], weights, cutoff
                     )
                     element = _project(subdomain, local[s], test)
-                if self._is_symmetric[s] and len(self._scale) == 1:
+                if self._is_symmetric[s]:
                     element.matrices[:] = (
                         element.matrices + element.matrices.transpose(0, 2, 1)
                     ) / 2
-                elements[s] = subdomain.patch.faces, element
-        self._training.ledger.local_solves += self._local_solves() - earlier
+                elements[s] = element
+        return local, elements
 
-        graph = problem.graph.copy()
-        first = graph.size
-        faces = [Modes(modes, graph.given(modes.shape[1])) for modes in face_modes]
+    def _numbered(
+        self,
+        face_modes: Sequence[np.ndarray],
+        local: dict[int, np.ndarray],
+        elements: dict[int, Element],
+    ) -> Separation:
+        """Give each mode a node. A subdomain's floating dofs count with its interior."""
+        problem, graph = self._problem, self._problem.graph.copy()
+        first, shared = graph.size, range(len(problem.layout.faces))
+        faces = [
+            Modes(self._scaled(face_modes, f), graph.given(face_modes[f].shape[1])) for f in shared
+        ]
+        shares = {s: (problem.subdomains[s].patch.faces, e) for s, e in elements.items()}
         numbered, subdomains = [], {}
-        for s, (own, element) in united(comm, elements).items():
+        for s, (own, element) in united(self._training.comm, shares).items():
             nodes = np.concatenate([np.empty(0, np.int64), *(faces[face].nodes for face in own)])
             nodes = np.append(nodes, graph.given(len(element.unknowns) - len(nodes)))
             numbered.append(replace(element, unknowns=nodes - first))
             if s in local:
-                subdomains[s] = Modes(local[s], np.append(nodes, self._quotients.get(s, nodes[:0])))
+                nodes = np.append(nodes, self._quotients.get(s, nodes[:0]))
+                subdomains[s] = Modes(self._skeleton.restored(s, local[s]), nodes)
         return Separation(graph, faces, subdomains, numbered, np.arange(first, graph.size))
 
 

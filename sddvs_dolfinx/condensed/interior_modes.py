@@ -34,10 +34,11 @@ class InteriorLearner:
         typical: np.ndarray,
         pool: np.ndarray,
         scale: np.ndarray,
+        is_lopsided: bool,
     ) -> None:
         self._subdomain, self._values, self._pool = subdomain, problem.values, pool
         self._scale = scale[subdomain.patch.subspaces, None]
-        self._is_saddle_point = len(scale) > 1
+        self._is_saddle_point, self._is_lopsided = len(scale) > 1, is_lopsided
         # A load that shares an input with the operator, as Dirichlet data does, must match it.
         graph = problem.graph
         shared = set(graph.columns_of(subdomain.factors))
@@ -86,6 +87,9 @@ class InteriorLearner:
             # as tests, the reduced typical operator is diagonal.
             tests, test = solver.solve(own / self._scale, transposed=True), trial.copy()
             test[inner, count:] = tests / np.linalg.norm(tests / self._scale, axis=0)
+            if self._is_lopsided:  # the adjoint's extension weighs each equation in its own units
+                pushed = typical[outer, inner].T @ face_modes
+                test[inner, :count] = solver.solve(-pushed, transposed=True)
             return trial, test
 
     def _solve_locally(

@@ -17,6 +17,9 @@ PROBES = 12
 #: Rough sizes, from a Laplacian whose Robin coefficient tends to zero.
 _SECOND_ORDER, _ROUND_OFF = 30, 1e-15
 
+#: Such a gain in only some sub-spaces means that the typical operator does not couple them in.
+_UNREACHED = 1e12
+
 
 @dataclass(frozen=True)
 class Sketch:
@@ -63,10 +66,11 @@ def relative_error(sums: np.ndarray, norms: np.ndarray) -> np.ndarray:
     """The estimate, from ``residual_sums`` and the solution's length in each sub-space.
 
     Close to a singular sample, A⁻¹ magnifies one direction far more than Ā⁻¹ does, by about
-    |û| / |Ā⁻¹f|. A Galerkin residual meets that direction only to second order.
+    |û| / |Ā⁻¹f| in some sub-space. A Galerkin residual meets that direction only to second order.
     """
     residual = relative(error_norms(sums[0]), norms)
-    gain = relative(norms.max(axis=1, keepdims=True), error_norms(sums[1]).max(1, keepdims=True))
+    gains = relative(norms[..., None], error_norms(sums[1])[..., None])
+    gain = np.maximum(gains.min(axis=1), np.where(gains < _UNREACHED, gains, 0).max(axis=1))
     with np.errstate(invalid="ignore"):
         return residual + np.maximum(gain - 3, 0) * (_SECOND_ORDER * residual**2 + _ROUND_OFF)
 

@@ -6,7 +6,21 @@ import numpy as np
 
 from .sparsity import Element
 
-_LARGEST_CONDITION = 1e14
+#: Beyond the first a second scaling is tried, and beyond the second a system is singular.
+_POOR_CONDITION, _LARGEST_CONDITION = 1e6, 1e14
+
+
+def _scaled(
+    matrices: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scaled matrices, and their smallest singular values. Zero if they are not finite."""
+    matrices = matrices * rows[:, :, None] * columns[:, None, :]
+    matrices[~np.isfinite(matrices).all(axis=(1, 2))] = 0
+    return matrices, np.linalg.svdvals(matrices)[:, -1]
+
+
+def _solve(matrices: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(matrices, loads[..., None])[..., 0]
 
 
 class PivotedSystem:
@@ -23,22 +37,25 @@ class PivotedSystem:
             load[:, own] += values[element.load_factors].T @ element.loads
             bound[:, own] += np.abs(factors) @ np.abs(element.matrices).max(axis=2, initial=0)
         with np.errstate(all="ignore"):
-            self._scale = bound**-0.5
-            self._matrix = matrix * self._scale[:, :, None] * self._scale[:, None, :]
-        self._matrix[~np.isfinite(self._matrix).all(axis=(1, 2))] = 0
+            self._rows, self._columns = bound**-0.5, bound**-0.5
+            self._matrix, smallest = _scaled(matrix, self._rows, self._columns)
+            # The unknowns have no units, but each equation of a mixed problem may have its own.
+            poor = np.flatnonzero(smallest * _POOR_CONDITION < 1)
+            by_rows, other = _scaled(matrix[poor], 1 / bound[poor], np.ones_like(bound[poor]))
+            is_better = other > smallest[poor]
+            better = poor[is_better]
+            self._rows[better], self._columns[better] = 1 / bound[better], 1
+        self._matrix[better], smallest[better] = by_rows[is_better], other[is_better]
         # The scaled terms are of size one, so this also sees terms that cancel each other.
-        smallest = np.linalg.svdvals(self._matrix)[:, -1]
         self.singular = smallest * _LARGEST_CONDITION < 1
         self._matrix[self.singular] = np.eye(size)
-        self._scale[self.singular] = np.nan
-        self.solution = self._solve(self._matrix, load)
-
-    def _solve(self, matrix: np.ndarray, load: np.ndarray) -> np.ndarray:
-        return self._scale * np.linalg.solve(matrix, (self._scale * load)[..., None])[..., 0]
+        self._rows[self.singular] = self._columns[self.singular] = np.nan
+        self.solution = self._columns * _solve(self._matrix, self._rows * load)
 
     def pass_adjoints(self, adjoints: np.ndarray) -> None:
         """Move the unknowns' adjoints to the factors."""
-        multipliers = self._solve(self._matrix.transpose(0, 2, 1), adjoints[self._nodes].T)
+        loads = self._columns * adjoints[self._nodes].T
+        multipliers = self._rows * _solve(self._matrix.transpose(0, 2, 1), loads)
         adjoints[self._nodes] = 0
         for element in self._elements:
             left, right = multipliers[:, element.unknowns], self.solution[:, element.unknowns]

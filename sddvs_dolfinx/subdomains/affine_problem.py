@@ -40,14 +40,24 @@ class AffineMatrix:
         return products
 
     def block(self, rows: slice, columns: slice) -> "AffineMatrix":
+        return self._kept(self._places()[rows, columns])
+
+    def among(self, dofs: np.ndarray) -> "AffineMatrix":
+        """The rows and columns of some dofs, in their order."""
+        return self._kept(self._places()[dofs][:, dofs].sorted_indices())
+
+    def _places(self) -> scipy.sparse.csr_array:
         places = np.arange(1, len(self.indices) + 1)
-        kept = scipy.sparse.csr_array((places, self.indices, self.indptr), self.shape)[
-            rows, columns
-        ]
+        return scipy.sparse.csr_array((places, self.indices, self.indptr), self.shape)
+
+    def _kept(self, kept: scipy.sparse.csr_array) -> "AffineMatrix":
         return AffineMatrix(kept.shape, kept.indptr, kept.indices, self.values[:, kept.data - 1])
 
     def is_symmetric(self, factors: np.ndarray) -> bool:
-        """Whether the sum with these factors is, judged by its action on one vector."""
+        """Whether the sum with these factors is, judged by its action on one vector.
+
+        The dofs must be of one sub-space, or large units in one block would hide another.
+        """
         used = np.flatnonzero(factors)
         matrix = replace(self, values=self.values[used]).at(factors[used])
         x = np.random.default_rng(0).uniform(0.5, 1, self.shape[0])

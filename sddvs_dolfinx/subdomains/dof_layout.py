@@ -39,6 +39,15 @@ def global_dofs(V: Any, local: np.ndarray) -> np.ndarray:
     return blocks.reshape(local.shape) * block + local % block
 
 
+def subspace_labels(V: Any) -> np.ndarray:
+    """The number of the sub-space of each owned dof."""
+    labels = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, np.int16)
+    for number, space in enumerate(parts_of(V)[1:], 1):
+        dofs = space.dofmap.list
+        labels[dofs[dofs < len(labels)]] = number
+    return labels
+
+
 def distinct(numbers: np.ndarray) -> np.ndarray:
     """``np.unique`` by sorting, which for dofs is several times faster than its hashing."""
     ordered = np.sort(numbers, axis=None)
@@ -62,11 +71,7 @@ class Layout:
         owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         starts = np.cumsum([0, *self.comm.allgather(owned)])
         first, self.size = int(starts[self.comm.rank]), int(starts[-1])
-        spaces = parts_of(V)
-        subspaces = np.zeros(owned, np.int16)
-        for number, space in enumerate(spaces[1:], 1):
-            dofs = space.dofmap.list
-            subspaces[dofs[dofs < owned]] = number
+        spaces, subspaces = parts_of(V), subspace_labels(V)
         #: The sub-space of each owned dof, and the size of each sub-space.
         self.subspaces = subspaces
         self.subspace_sizes = total(self.comm, np.bincount(subspaces, minlength=len(spaces)))
@@ -96,7 +101,8 @@ class Layout:
             received.setdefault(s, []).append(arrays)
 
         # A subdomain's boundary data can leave a discontinuous pressure free by a constant.
-        # With one of its dofs on the interface, the interior problem has one solution.
+        # With one of its dofs on the interface, the interior problem of one piece has one
+        # solution. floating_dofs.py finds what more an awkward shape leaves free.
         pressures = [i for i, w in enumerate(spaces) if w.ufl_element().sobolev_space == ufl.L2]
         pinned = pressures if len(spaces) > 1 and len(partition.tags) > 1 else []
         insides = {}
@@ -136,6 +142,12 @@ class Layout:
         return np.concatenate(
             [patch.interior, self.interface[patch.trace], self.fixed[patch.fixed]]
         )
+
+    def subspaces_of(self, s: int) -> np.ndarray:
+        """The sub-space of each free dof of one of this rank's subdomains."""
+        faces = [self.faces[index] for index in self.patches[s].faces]
+        on_faces = (np.full(face.span.stop - face.span.start, face.subspace) for face in faces)
+        return np.concatenate([self.patches[s].subspaces, *on_faces])
 
     def split(self, owned: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """Rows on the interiors of this rank's subdomains, and on the interface. Collective."""

@@ -6,8 +6,9 @@ from .affine_problem import AffineProblem, Subdomain
 from .local_solver import LocalSolver
 
 
-def interior_solver(subdomain: Subdomain) -> LocalSolver:
-    return LocalSolver(f"The problem inside subdomain {subdomain.tag}, with its edge held fixed,")
+def interior_solver(subdomain: Subdomain, is_scaled: bool = False) -> LocalSolver:
+    subject = f"The problem inside subdomain {subdomain.tag}, with its edge held fixed,"
+    return LocalSolver(subject, None if is_scaled else subdomain.patch.subspaces)
 
 
 def load_quotients(problem: AffineProblem) -> dict[int, np.ndarray]:

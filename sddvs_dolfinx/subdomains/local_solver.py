@@ -1,6 +1,7 @@
 """Sparse LU on one rank, by MUMPS through petsc4py."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +10,24 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..mumps import SMALL_MATRIX, larger_margin, order_by_minimum_fill, solve_block
+from .equilibration import Scaling, Subspaces, powers_of_two, scaled, scaling_of, stretch
+
+#: A matrix is singular if a solve with it loses all but these digits.
+_MOST_NOISE = 1e-3
 
 
 class LocalSolver:
-    """Factorises matrices of one pattern, which is analysed once. Use it in a ``with`` block."""
+    """Factorises matrices of one pattern, which is analysed once. Use it in a ``with`` block.
 
-    def __init__(self, subject: str) -> None:
+    If ``labels`` puts the dofs in several sub-spaces, their units are scaled away first.
+    """
+
+    def __init__(self, subject: str, labels: np.ndarray | None = None) -> None:
         self._subject = subject
+        is_mixed = labels is not None and (labels != labels[:1]).any()
+        self._subspaces = Subspaces.on_one_rank(labels) if labels is not None and is_mixed else None
+        self._stretch: np.ndarray | None = None
+        self._scaling: Scaling | None = None
         self._owned = ExitStack()
         self._matrix: Any = None
         self._margin = 0
@@ -33,6 +45,27 @@ class LocalSolver:
     def factorise(self, matrix: scipy.sparse.csr_array) -> Self:
         if not matrix.shape[0]:
             return self
+        if self._subspaces is None:
+            self._decompose(matrix)
+            return self
+        is_first, scaling = self._scaling is None, scaling_of(matrix, self._subspaces)
+        if self._stretch is not None:
+            scaling = scaling.stretched(self._subspaces, self._stretch)
+        rows, columns = powers_of_two(scaling.rows), powers_of_two(scaling.columns)
+        self._scaling = replace(scaling, rows=rows, columns=columns)
+        self._decompose(scaled(matrix, rows, columns))
+        if is_first:
+            self._stretch = stretch(scaling, self._subspaces, self.solve)
+            if self._stretch is not None:
+                self._forget()  # the analysis has looked at the values
+                self.factorise(matrix)
+        return self
+
+    def _forget(self) -> None:
+        self._owned.close()
+        self._matrix = None
+
+    def _decompose(self, matrix: scipy.sparse.csr_array) -> None:
         csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
         if self._matrix is not None:
             self._matrix.setValuesCSR(*csr)
@@ -42,12 +75,11 @@ class LocalSolver:
                 self._create(matrix.shape, csr)
             self._pc.setUp()
             if not self._pc.getFailedReason():
-                return self
+                return
             self._margin = larger_margin(self._factor)
             if not self._margin:
                 raise self._singular()
-            self._owned.close()
-            self._matrix = None
+            self._forget()
 
     def _create(self, shape: tuple[int, int], csr: tuple[np.ndarray, ...]) -> None:
         self._matrix = self._own(PETSc.Mat().createAIJ(shape, csr=csr, comm=PETSc.COMM_SELF))
@@ -68,7 +100,12 @@ class LocalSolver:
         if not loads.size:
             return np.zeros(loads.shape)
         self._factor.setMumpsIcntl(9, 0 if transposed else 1)
-        solutions = solve_block(self._factor, loads.reshape(len(loads), -1))
+        block = loads.reshape(len(loads), -1)
+        if self._scaling is None:
+            solutions = solve_block(self._factor, block)
+        else:
+            before, after = (self._scaling.rows, self._scaling.columns)[:: -1 if transposed else 1]
+            solutions = after[:, None] * solve_block(self._factor, before[:, None] * block)
         if not np.isfinite(solutions).all():
             raise self._singular()
         return solutions.reshape(loads.shape)
@@ -78,14 +115,20 @@ class LocalSolver:
         if not matrix.shape[0]:
             return 0.0
         known = np.random.default_rng(0).uniform(0.5, 1, matrix.shape[0])
-        known /= np.sqrt(abs(matrix).max(axis=1).toarray().ravel())
-        error = np.linalg.norm(self.solve(matrix @ known) - known) / np.linalg.norm(known)
-        if not error < 1e-3:
+        if self._scaling is None:
+            sizes = 1 / np.sqrt(abs(matrix).max(axis=1).toarray().ravel())
+            weights = np.ones(len(known))
+        else:
+            sizes, weights = self._scaling.columns, 1 / self._scaling.columns
+        known *= sizes
+        miss = self.solve(matrix @ known) - known
+        error = np.linalg.norm(weights * miss) / np.linalg.norm(weights * known)
+        if not error < _MOST_NOISE:
             raise self._singular()
         return float(error)
 
     def _singular(self) -> InputError:
         return InputError(
             f"{self._subject} is singular, as can happen in a saddle-point problem or at a "
-            "resonance. Choose other subdomains, or pass subdomains=1."
+            'resonance. Use method="condensed", choose other subdomains, or pass subdomains=1.'
         )

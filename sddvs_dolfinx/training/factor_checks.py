@@ -5,10 +5,13 @@ import numpy as np
 from ..errors import InputError, warn
 from ..online.model import chunks
 from ..parallel import united
-from ..subdomains.affine_problem import AffineProblem
+from ..subdomains.affine_problem import AffineMatrix, AffineProblem
 
 #: A factor is also tried this far into each variable's tails.
 _TAIL = 1e-6
+
+#: A diagonal entry this far below the largest of its sub-space may have its sign from round-off.
+_CLEAR = 1e-6
 
 
 def refuse_undefined_factors(problem: AffineProblem, samples: np.ndarray) -> None:
@@ -40,17 +43,15 @@ def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
         columns = problem.graph.columns_of(subdomain.factors)
         tried = np.vstack([median, inputs.extremes(_TAIL, columns), samples])
         factors = problem.values(tried, subdomain.factors)
-        diagonals = subdomain.matrix.diagonals()[:, subdomain.inner]
-        diagonals = diagonals[:, :: 1 + diagonals.shape[1] // min(100, 10 * len(diagonals) + 1)]
-        usual = factors[0] @ diagonals
-        is_clear = np.abs(usual) > 1e-6 * np.abs(usual).max(initial=0)
-        signed = (diagonals * np.sign(usual))[:, is_clear]
-        if not (factors @ signed < 0).any():
-            continue
-        # Convection may well turn a diagonal entry, so the symmetric terms alone must do it.
-        varied = [subdomain.matrix.is_symmetric(term) for term in np.eye(len(signed))]
-        lowest = np.maximum(*(np.where(varied, factors, rest) @ signed for rest in (factors[0], 0)))
-        flipped = (lowest < 0).any(axis=1)
+        labels, flipped = problem.layout.subspaces_of(s), np.zeros(len(tried), bool)
+        for subspace in np.unique(subdomain.patch.subspaces):  # each has its own units
+            is_own = labels == subspace
+            block = (
+                subdomain.matrix.among(np.flatnonzero(is_own))
+                if not is_own.all()
+                else subdomain.matrix
+            )
+            flipped |= _flips_a_sign(block, int(is_own[subdomain.inner].sum()), factors)
         if flipped.any():
             findings[s] = subdomain.tag, inputs.describe(tried[flipped.argmax()], columns)
     for tag, sample in list(united(problem.layout.comm, findings).values())[:1]:
@@ -59,6 +60,21 @@ def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
             "A conductivity or stiffness that can go negative makes statistics meaningless: give "
             "it a positive distribution, such as lognorm or truncnorm, or use ufl.exp of a field."
         )
+
+
+def _flips_a_sign(matrix: AffineMatrix, inner: int, factors: np.ndarray) -> np.ndarray:
+    """For each row of factors, whether it turns one of the first ``inner`` diagonal entries."""
+    diagonals = matrix.diagonals()[:, :inner]
+    diagonals = diagonals[:, :: 1 + inner // min(100, 10 * len(diagonals) + 1)]
+    usual = factors[0] @ diagonals
+    is_clear = np.abs(usual) > _CLEAR * np.abs(usual).max(initial=0)
+    signed = (diagonals * np.sign(usual))[:, is_clear]
+    if not (factors @ signed < 0).any():
+        return np.zeros(len(factors), bool)
+    # Convection may well turn a diagonal entry, so the symmetric terms alone must do it.
+    varied = [matrix.is_symmetric(term) for term in np.eye(len(signed))]
+    lowest = np.maximum(*(np.where(varied, factors, rest) @ signed for rest in (factors[0], 0)))
+    return (lowest < 0).any(axis=1)
 
 
 def typical_sample(problem: AffineProblem, samples: np.ndarray) -> np.ndarray:

@@ -41,12 +41,15 @@ def _advice(training: Training, method: str, verdict: Verdict) -> str:
 
 
 def _contrast(training: Training) -> float:
-    """The largest diagonal entry of a subdomain's typical matrix, over the median one."""
+    """The largest diagonal entry over the median one, in a sub-space of a typical subdomain."""
     contrasts = [1.0]
-    for subdomain in training.problem.subdomains.values():
+    for s, subdomain in training.problem.subdomains.items():
         factors = training.problem.values(training.typical[None], subdomain.factors)[0]
         diagonal = np.abs(subdomain.matrix.at(factors).diagonal())
-        contrasts += [diagonal.max() / np.median(diagonal[diagonal > 0])] if diagonal.any() else []
+        labels = training.problem.layout.subspaces_of(s)
+        for subspace in np.unique(labels[diagonal > 0]):
+            entries = diagonal[(labels == subspace) & (diagonal > 0)]
+            contrasts.append(entries.max() / np.median(entries))
     return max(training.comm.allgather(max(contrasts)))
 
 

@@ -39,6 +39,8 @@ class Sketcher:
         probes = np.vstack([self._probes[0][s], self._probes[1][subdomain.patch.trace]])
         operator = np.zeros((len(subdomain.matrix), len(nodes), len(parts), probes.shape[1]))
         load = np.zeros((len(subdomain.loads), *operator.shape[2:]))
+        # The floating dofs of a saddle point are in the interior, and were not solved for.
+        solved = solved and len(self._problem.layout.subspace_sizes) == 1
         first = subdomain.outer.start if solved else 0
         matrix = (
             subdomain.matrix.block(subdomain.outer, slice(None)) if solved else subdomain.matrix

@@ -25,8 +25,8 @@ _RESERVE = 300
 #: The best that is asked of an iterative solver without need.
 FINEST_SOLVE = 2e-12
 
-#: A sub-space this much shorter than the longest holds round-off only.
-_VANISHING = 1e-11
+#: A sub-space holds round-off only if it is within this many times what round-off changes in it.
+_VANISHING = 1e3
 
 
 class Snapshots:
@@ -35,6 +35,7 @@ class Snapshots:
     def __init__(self, full: FullSolutions, layout: Layout, ledger: Ledger) -> None:
         self._full, self._layout, self._ledger = full, layout, ledger
         self._finest = np.inf
+        self._round_off: np.ndarray | None = None
         self.kept: list[Snapshot] = []
 
     @property
@@ -45,6 +46,8 @@ class Snapshots:
     def solve(self, samples: np.ndarray, aim: float) -> list[Snapshot]:
         snapshots = self._solved(samples, min(aim / _MARGIN, self._finest))
         self.kept += snapshots
+        if self._round_off is None and len(self.kept) > 1 and len(self.kept[-1].norms) > 1:
+            self._measure_round_off(self.kept[-1])
         return snapshots
 
     def _solved(self, samples: np.ndarray, accuracy: float) -> list[Snapshot]:
@@ -78,10 +81,19 @@ class Snapshots:
         changes = [self._layout.norms(s.values - first.values) for s in self.kept[1:]]
         return float(np.median(relative(np.array(changes), first.norms)))
 
+    def _measure_round_off(self, last: Snapshot) -> None:
+        """Relative, in each sub-space. When a failure is explained, no solver is left."""
+        change = self._layout.norms(self._full.round_off(last.values[:, None])[:, 0])
+        self._round_off = relative(change[:, None], last.norms[:, None])
+
     def vanishing_subspace(self) -> int | None:
         """A sub-space in which the solution seems to be round-off only."""
-        norms = np.median([snapshot.norms for snapshot in self.kept], axis=0)
-        return int(norms.argmin()) if norms.min() < _VANISHING * norms.max() else None
+        if self._round_off is None:
+            return None
+        is_zero = ~np.median([snapshot.norms for snapshot in self.kept], axis=0).astype(bool)
+        is_vanishing = is_zero | (_VANISHING * self._round_off > 1)
+        # If all are, the problem is close to singular, and that is other advice.
+        return int(is_vanishing.argmax()) if 0 < is_vanishing.sum() < len(is_zero) else None
 
 
 def unzipped(snapshots: Sequence[Snapshot]) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -10,28 +10,36 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..parallel import Comm, total
+from ..parallel import total
+from ..subdomains.equilibration import Subspaces
 
 
 def solve_together(
-    comm: Comm,
     operators: Sequence[Callable[[np.ndarray], np.ndarray]],
     loads: np.ndarray,
+    known: np.ndarray,
     precondition: Callable[[np.ndarray], np.ndarray],
     accuracy: float,
+    subspaces: Subspaces,
     most_steps: int,
 ) -> np.ndarray | None:
-    """Solve ``operators[i](x[i]) = loads[i]`` to a relative error. Collective.
+    """Solve ``operators[i](x[i]) = loads[i]`` to a relative error in each sub-space. Collective.
 
+    ``known`` is the loads on the Dirichlet dofs, whose rows are the identity's, and else zero.
     The error is taken to be the preconditioned residual over the smallest eigenvalue of the
     preconditioned operator. Returns None if that is not reached in ``most_steps``, or if an
     operator is not positive definite.
     """
 
+    comm = subspaces.comm
+
+    def norms(rows: np.ndarray) -> np.ndarray:
+        return np.array([subspaces.norms(row) for row in rows])
+
     def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return total(comm, np.einsum("sn,sn->s", left, right))
 
-    x, residuals = np.zeros_like(loads), loads.copy()
+    x, residuals = known.copy(), loads - known
     directions = precondition(residuals)
     energies = dots(residuals, directions)
     active = np.flatnonzero(energies)
@@ -53,8 +61,8 @@ def solve_together(
         for i, alpha, beta in zip(active, alphas, betas, strict=True):
             steps[i].append((alpha, beta))
         smallest = np.array([_smallest_ritz_value(steps[i]) for i in active])
-        errors = np.sqrt(dots(smoothed, smoothed)) / smallest
-        active = active[comm.bcast(errors > accuracy * np.sqrt(dots(x[active], x[active])))]
+        errors = norms(smoothed) / smallest[:, None]
+        active = active[comm.bcast((errors > accuracy * norms(x[active])).any(axis=1))]
     return None
 
 

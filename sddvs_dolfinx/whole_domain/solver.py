@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,15 +15,17 @@ from ..mumps import (
     solve_block,
 )
 from ..online.threads import threaded_blas
+from ..subdomains.equilibration import stretch
 from .block_cg import solve_together
+from .checks import check_residual, looks_huge, refined, refuse_singular
 from .options import PREFIX, in_database, warn_of_unused
 from .system import FullSystem
 
 #: What an iterative solver is driven to outside training.
 FULL_ACCURACY = 1e-12
 
-#: A matrix scaled to entries of size one is singular if it shrinks a vector by this factor.
-_SINGULAR = 3e-15
+#: The relative residual to which a correction is iterated, and a solution for an estimate.
+_CORRECTION, _FEW_DIGITS = 1e-4, 1e-5
 
 #: Iterating on old factors pays if MUMPS spent this many operations on each of their entries.
 #: Each further 50 pay for one more step on one sample.
@@ -42,6 +43,11 @@ class FullSolver:
         self._system, self._given, self._options = system, options, dict(options)
         self._ksp: Any = None
         self._is_checked, self._may_iterate = False, not options
+        is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
+        is_direct = options.get("ksp_type", "preonly" if is_direct else "") == "preonly"
+        system.scales_each_dof = self._may_stretch = is_direct and system.free.count > 1
+        #: The factors of the rows and columns of the matrix that the KSP was set up with.
+        self._scaled_by = system.rows, system.columns
 
     def close(self) -> None:
         self._drop_ksp()
@@ -52,18 +58,29 @@ class FullSolver:
         system, load = self._system, self._assemble(sample)
         with self._configured():
             self._factorise()
+            if self._may_stretch:
+                self._stretch(sample)
             solution = self._inverse(load)
-            scale = np.sqrt(system.row_sizes)
-            is_huge = system.norm(scale * solution) > 1e10 * system.norm(load / scale)
-            if is_huge or not self._is_checked:
-                self._refuse_singular()
-            if self._is_direct():
-                self._check_residual(load, solution)
+            if looks_huge(system, load, solution) or not self._is_checked:
+                refuse_singular(system, self._roughly)
+                self._is_checked = True
+            if self._is_direct() and system.free.count == 1:
+                check_residual(system, load, solution)
             else:
-                solution = self._refined(load, solution, accuracy)
+                wanted = None if self._is_direct() else accuracy
+                solution = refined(system, self._roughly, load, solution, wanted)
             warn_of_unused(self._given, system)
-        solution[system.fixed] = load[system.fixed]
         return solution
+
+    def _stretch(self, sample: np.ndarray) -> None:
+        """Improve the scaling by what the first factors show, and if so factorise again."""
+        system, self._may_stretch = self._system, False
+        factors = stretch(system.scaling, system.free, self._inverse)
+        if (factors := system.comm.bcast(factors)) is not None:
+            system.stretch = factors[[1, 1]] if system.is_symmetric else factors
+            self._drop_ksp()
+            self._assemble(sample)
+            self._factorise()
 
     def _assemble(self, sample: np.ndarray) -> np.ndarray:
         was_symmetric, load = self._system.is_symmetric, self._system.assemble(sample)
@@ -96,7 +113,12 @@ class FullSolver:
         generator = np.random.default_rng(self._system.comm.rank)
         signs, noise = generator.uniform(-1, 1, (2, *solutions.shape))
         terms = np.abs([self._system.times(column) for column in (signs * solutions).T]).T
-        return self.adjoint_solutions(np.finfo(float).eps * terms * (np.sign(solutions) + noise))
+        loads = np.finfo(float).eps * terms * (np.sign(solutions) + noise)
+        loads[self._system.fixed] = 0
+        if self._system.is_symmetric:
+            return self.adjoint_solutions(loads)
+        with self._configured():
+            return np.column_stack([self._inverse(load, rtol=_FEW_DIGITS) for load in loads.T])
 
     def _iterate(self, samples: np.ndarray, accuracy: float) -> np.ndarray | None:
         if not (self._may_iterate and self._ksp and self._system.is_symmetric and accuracy > 1e-12):
@@ -112,23 +134,24 @@ class FullSolver:
             loads, operators = [], []
             for sample in samples:
                 loads.append(self._assemble(sample))
-                matrix = self._system.matrix.copy()
-                handles.callback(matrix.destroy)
-                operators.append(partial(self._system.apply, matrix.mult))
+                operators.append(self._system.frozen(handles))
             if not self._system.is_symmetric:
                 return None
             solutions = solve_together(
-                self._system.comm,
                 operators,
                 np.array(loads),
-                lambda rows: solve_block(factor, rows.T).T,
+                np.array(loads) * (self._system.free.labels < 0),
+                lambda rows: self._substitute(factor, rows.T).T,
                 accuracy / 10,
+                self._system.subspaces,
                 int(len(samples) * cost / 50),
             )
-        if solutions is not None:
-            self._may_iterate = True
-            solutions[:, self._system.fixed] = np.array(loads)[:, self._system.fixed]
+        self._may_iterate = solutions is not None
         return solutions
+
+    def _substitute(self, factor: Any, loads: np.ndarray) -> np.ndarray:
+        rows, columns = self._scaled_by
+        return columns[:, None] * solve_block(factor, rows[:, None] * loads)
 
     def adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
         """A⁻ᵀ times each column, to a few digits, with the matrix of the last ``solve``."""
@@ -136,17 +159,20 @@ class FullSolver:
         loads[self._system.fixed] = 0
         pc = self._ksp.getPC()
         if self._system.is_symmetric and self._is_direct() and self._uses_mumps(pc):
-            return solve_block(pc.getFactorMatrix(), loads)
+            return self._substitute(pc.getFactorMatrix(), loads)
         transposes = not self._system.is_symmetric and not self._is_direct()
         with self._configured():
-            if transposes:  # not every preconditioner can be applied transposed
-                self._system.matrix.transpose()
+            if not transposes:
+                return np.column_stack([self._inverse(x, True, _FEW_DIGITS) for x in loads.T])
+            self._transpose()  # not every preconditioner can be applied transposed
             try:
-                transposed = not self._system.is_symmetric and not transposes
-                return np.column_stack([self._inverse(load, transposed, 1e-5) for load in loads.T])
+                return np.column_stack([self._inverse(x, False, _FEW_DIGITS) for x in loads.T])
             finally:
-                if transposes:
-                    self._system.matrix.transpose()
+                self._transpose()
+
+    def _transpose(self) -> None:
+        self._system.matrix.transpose()
+        self._scaled_by = self._scaled_by[::-1]
 
     def _drop_ksp(self) -> None:
         if self._ksp is not None:
@@ -202,6 +228,7 @@ class FullSolver:
         return bool(self._ksp.getType() == "preonly")
 
     def _factorise(self) -> None:
+        self._scaled_by = self._system.rows, self._system.columns
         while True:
             self._ksp = self._ksp or self._create_ksp()
             pc = self._ksp.getPC()
@@ -219,11 +246,21 @@ class FullSolver:
             self._options["mat_mumps_icntl_14"] = margin
             PETSc.Options(PREFIX)["mat_mumps_icntl_14"] = margin
 
+    def _roughly(self, load: np.ndarray) -> np.ndarray:
+        return self._inverse(load, rtol=_CORRECTION)
+
     def _inverse(self, load: np.ndarray, transposed: bool = False, rtol: float = 0) -> np.ndarray:
         """With ``rtol``, that alone stops an iteration, whatever the user's tolerances."""
         ksp, usual = self._ksp, self._ksp.getTolerances()[:2]
         ksp.setTolerances(*((rtol, 1e-300) if rtol else usual))
-        solution = self._system.apply(ksp.solveTranspose if transposed else ksp.solve, load)
+        system, transposed = self._system, transposed and not self._system.is_symmetric
+        before, after = self._scaled_by[::-1] if transposed else self._scaled_by
+        scaled = before * load
+        scaled[system.fixed] = 0  # in their own units, these rows would swamp the residual's norm
+        size = np.ldexp(1.0, np.frexp(system.norm(scaled))[1])  # PETSc's atol is absolute
+        solve = ksp.solveTranspose if transposed else ksp.solve
+        solution = after * size * system.apply(solve, scaled / size)
+        solution[system.fixed] = load[system.fixed]
         ksp.setTolerances(*usual)
         if (reason := ksp.getConvergedReason()) < 0:
             if self._is_direct():
@@ -239,38 +276,3 @@ class FullSolver:
                 "or leave out petsc_options."
             )
         return solution
-
-    def _refined(self, load: np.ndarray, solution: np.ndarray, accuracy: float) -> np.ndarray:
-        """Correct an iterative solution until the correction, its error, is small enough."""
-        previous = np.inf
-        while True:
-            correction = self._inverse(load - self._system.times(solution), rtol=1e-4)
-            solution = solution + correction
-            size, change = self._system.norm(solution), self._system.norm(correction)
-            if change <= accuracy * size:
-                return solution
-            if not change < previous / 2:
-                self._check_residual(load, solution)  # passes if only round-off is left
-                return solution
-            previous = change
-
-    def _check_residual(self, load: np.ndarray, solution: np.ndarray) -> None:
-        rows = self._system.row_sizes
-        residual = (load - self._system.times(solution)) / rows
-        if not self._system.norm(residual) <= 1e-9 * (
-            self._system.norm(solution) + self._system.norm(load / rows)
-        ):
-            raise InputError(
-                f"The linear solver left a large residual at {self._system.described()}. Check "
-                "that the problem is not singular there, and tighten or leave out petsc_options."
-            )
-
-    def _refuse_singular(self) -> None:
-        """Two steps of inverse iteration. Round-off hides a null space from the factorisation."""
-        scale = np.sqrt(self._system.row_sizes)
-        x = np.random.default_rng(self._system.comm.rank).normal(size=len(scale))
-        for _ in range(2):
-            x = scale * self._inverse(scale * x / self._system.norm(x), rtol=1e-4)
-        if not self._system.norm(x) * _SINGULAR < 1:
-            raise self._system.singular()
-        self._is_checked = True

@@ -1,5 +1,7 @@
 """The user's own, unsplit forms, assembled on the distributed mesh at one sample."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 from mpi4py import MPI
@@ -11,15 +13,34 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..forms.boundary import Boundary
+from ..forms.point_values import parts_of
 from ..forms.shapes import Shape
 from ..inputs.binding import Binding
 from ..parallel import together
+from ..subdomains.dof_layout import subspace_labels
+from ..subdomains.equilibration import Scaling, Subspaces, pivot_sizes, powers_of_two, scaling_from
+
+#: Products with this many random vectors give the size of a row's terms.
+_PROBES = 3
+
+#: A matrix is symmetric if it differs from its transpose by less than this, relative to its terms.
+_SKEW = 1e-13
 
 
 class FullSystem:
     """One PETSc matrix, with the Dirichlet dofs eliminated. Its calls are collective.
 
-    Vectors are arrays over the dofs that this rank owns.
+    Vectors are arrays over the dofs that this rank owns, in the user's units. ``matrix`` is not:
+    it holds diag(``rows``) A diag(``columns``), because PETSc's solvers have absolute thresholds,
+    and add up the sub-spaces in their norms.
+
+    Attributes:
+        subspaces: Of all dofs. ``free`` leaves out the Dirichlet dofs.
+        is_symmetric: Whether every matrix so far was.
+        scaling: What takes the units out of the last matrix.
+        scales_each_dof: Whether ``rows`` and ``columns`` follow it, or only its mean in each
+            sub-space. Multigrid needs the second, in which a constant stays one.
+        stretch: Further factors for ``scaling``, which a solver may find.
     """
 
     def __init__(
@@ -39,11 +60,15 @@ class FullSystem:
         self.matrix = fem_petsc.create_matrix(a)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._x, self._y = self.matrix.createVecs()
-        self._generator = np.random.default_rng(self.comm.rank)
-        #: Whether every matrix so far was symmetric.
-        self.is_symmetric = True
-        #: About the length of each row of the matrix.
-        self.row_sizes = np.empty(0)
+        labels, count = subspace_labels(V), len(parts_of(V))
+        self.subspaces = Subspaces(labels.copy(), count, self.comm)
+        labels[self.fixed] = -1
+        self.free = Subspaces(labels, count, self.comm)
+        self._probes = np.random.default_rng(self.comm.rank).uniform(-1, 1, (_PROBES, len(labels)))
+        self.rows = self.columns = self._diagonal = np.ones(len(labels))
+        self.scaling = Scaling(self.rows, self.columns, np.ones((count, count)), np.ones(count))
+        self.stretch: np.ndarray | None = None
+        self.is_symmetric, self.scales_each_dof = True, False
         self._sample, self._is_first = np.empty(0), True
 
     def close(self) -> None:
@@ -84,17 +109,39 @@ class FullSystem:
         )
         load = y.array.copy()
         matrix.getDiagonal(y)
-        sizes = np.abs(y.array)
-        for _ in range(3):  # a saddle point has zeros on its diagonal
-            signs = self._generator.uniform(-1, 1, len(sizes))
-            sizes = np.maximum(sizes, np.abs(product := self.times(signs)))
-        if self.anywhere(not sizes.all()):
+        self._diagonal = y.array.copy()
+        self.rows = self.columns = np.ones(len(load))
+        pivots = pivot_sizes(self.term_sizes, self.free)
+        if self.anywhere(not pivots.all()):
             raise self.singular()
-        self.row_sizes = sizes
-        if self.is_symmetric:
-            skew = np.abs(product - self.apply(matrix.multTranspose, signs))
-            self.is_symmetric = not self.anywhere((skew > 1e-13 * sizes).any())
+        self.is_symmetric = self.is_symmetric and self._equals_transpose(1 / np.sqrt(pivots))
+        self.scaling = scaling_from(pivots, self.term_sizes, self.free, self.is_symmetric)
+        self._scale()
         return load
+
+    def _equals_transpose(self, weights: np.ndarray) -> bool:
+        """Block by block, since a coupling may be tiny in the units of the other sub-space."""
+        for k, mask in enumerate(self.free.masks):
+            x = mask * weights * self._probes[0]
+            product = weights * self.times(x)
+            skew = product - weights * self.times(x, transposed=True)
+            if self.anywhere((mask * np.abs(skew) > _SKEW * np.maximum(np.abs(product), 1)).any()):
+                return False
+            if np.delete(self.free.norms(skew) > _SKEW * self.free.norms(product), k).any():
+                return False
+        return True
+
+    def _scale(self) -> None:
+        if self.stretch is not None:
+            self.scaling = self.scaling.stretched(self.free, self.stretch)
+        factors = [self.scaling.rows, self.scaling.columns]
+        if self.scales_each_dof:
+            self.rows, self.columns = map(powers_of_two, factors)
+        else:
+            means = (np.exp(self.free.means(np.log(factor))) for factor in factors)
+            self.rows, self.columns = (self.free.spread(powers_of_two(mean)) for mean in means)
+        self._y.array[:], self._x.array[:] = self.rows, self.columns
+        self.matrix.diagonalScale(self._y, self._x)
 
     def apply(self, operation: Any, x: np.ndarray) -> np.ndarray:
         """Call ``operation(input, output)`` of PETSc on an array."""
@@ -102,8 +149,23 @@ class FullSystem:
         operation(self._x, self._y)
         return self._y.array.copy()
 
-    def times(self, x: np.ndarray) -> np.ndarray:
-        return self.apply(self.matrix.mult, x)
+    def times(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if transposed:
+            return self.apply(self.matrix.multTranspose, x / self.rows) / self.columns
+        return self.apply(self.matrix.mult, x / self.columns) / self.rows
+
+    def frozen(self, handles: ExitStack) -> Callable[[np.ndarray], np.ndarray]:
+        """``times`` with a copy of the present matrix, which lives as long as ``handles``."""
+        matrix, rows, columns = self.matrix.copy(), self.rows, self.columns
+        handles.callback(matrix.destroy)
+        return lambda x: self.apply(matrix.mult, x / columns) / rows
+
+    def term_sizes(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """About the length of (A_ij x_j) over j, for each row i."""
+        sizes = np.abs(self._diagonal * x)
+        for probe in self._probes:  # a saddle point has zeros on its diagonal
+            sizes = np.maximum(sizes, np.abs(self.times(probe * x, transposed)))
+        return sizes
 
     def norm(self, x: np.ndarray) -> float:
         return float(np.sqrt(self.comm.allreduce(x @ x)))
@@ -117,6 +179,8 @@ class FullSystem:
     def singular(self) -> InputError:
         return InputError(
             f"The problem is singular at {self.described()}. It needs a Dirichlet or Robin "
-            "condition on every connected part, a fixed pressure in an enclosed flow, and "
-            "coefficients that are not zero on any cell."
+            "condition on every connected part, and coefficients that are not zero on any cell. "
+            "If the solution is free by a constant, as in a pure Neumann problem or for the "
+            "pressure of an enclosed flow, fix one dof of it with a dirichletbc, and make sure "
+            "that the loads balance."
         )

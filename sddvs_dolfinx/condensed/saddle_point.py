@@ -1,0 +1,177 @@
+"""Keeps the reduced system of a saddle point regular, whatever the shapes of the subdomains."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..parallel import Serial, together, total, united
+from ..subdomains.affine_problem import AffineProblem, Subdomain
+from ..subdomains.dof_layout import Face
+from ..subdomains.equilibration import Scaling, Subspaces, own_sizes, scaling_of, term_sizes_of
+from ..subdomains.floating_dofs import floating_dofs, with_dofs_held
+from .interior_modes import leading_modes
+
+#: A sub-space is a constraint if its own block is this small beside its pivots, on most dofs.
+_NO_DIAGONAL = 1e-4
+
+#: A trial mode is no test mode if some equations weigh this much more than their unknowns.
+_LOPSIDED = 4
+
+#: The face modes miss a force if they see less than this share of it. The error of the pressure
+#: that makes the force is magnified by the inverse of that share.
+_UNSEEN = 1e-2
+
+#: A face takes no new mode for less than this share of a force.
+_NEGLIGIBLE = 1e-3
+
+#: Added to the Gram matrix of the forces, whose diagonal is one, to outweigh its round-off.
+_RIDGE = 1e-13
+
+
+class Skeleton:
+    """The faces on which the condensed method has modes, and the subdomains between them.
+
+    They are those of the layout. In a mixed space, a subdomain's floating dofs make one more face
+    for each sub-space, which is its own. Collective.
+
+    Attributes:
+        faces: Those of the layout come first. The spans index the rows of ``traces``.
+        subdomains: This rank's, with the floating dofs behind the trace.
+        faces_of: The faces of each of these, in the order of its dofs.
+        is_lopsided: Whether some equations are in other units than the form's symmetry asks for.
+    """
+
+    def __init__(self, problem: AffineProblem, typical: np.ndarray) -> None:
+        layout, self._comm = problem.layout, problem.layout.comm
+        self._layout, self._count = layout, len(layout.subspace_sizes)
+        self.faces, self.subdomains = list(layout.faces), dict(problem.subdomains)
+        self.faces_of = {s: list(d.patch.faces) for s, d in self.subdomains.items()}
+        self._held = {s: np.empty(0, np.int64) for s in self.subdomains}
+        self._orders: dict[int, np.ndarray] = {}
+        self._factors: dict[int, np.ndarray] = {}
+        self._is_constraint, self._weights = np.zeros(self._count, bool), np.ones(self._count)
+        self.is_lopsided = False
+        if self._count > 1 and layout.faces:
+            self._survey(problem, typical)
+
+    def _survey(self, problem: AffineProblem, typical: np.ndarray) -> None:
+        sums, counts, is_lopsided = np.zeros((3, self._count)), {}, False
+        with together(self._comm):
+            for s, subdomain in problem.subdomains.items():
+                factors = self._factors[s] = problem.values(typical[None], subdomain.factors)[0]
+                matrix, labels = subdomain.matrix.at(factors), self._layout.subspaces_of(s)
+                subspaces = Subspaces(labels, self._count, Serial())
+                scaling = scaling_of(matrix, subspaces)
+                own = own_sizes(term_sizes_of(matrix), subspaces) * scaling.rows * scaling.columns
+                is_lopsided |= _is_lopsided(scaling)
+                is_used = abs(matrix).sum(axis=1) > 0
+                for row, values in enumerate([1, own < _NO_DIAGONAL, np.log(scaling.rows)]):
+                    sums[row] += subspaces.sums(is_used * values)
+                held = floating_dofs(subdomain, factors, scaling)
+                self._held[s] = held = held[np.argsort(labels[held], kind="stable")]
+                counts[s] = np.bincount(labels[held], minlength=self._count)
+                if len(held):
+                    self.subdomains[s], self._orders[s] = with_dofs_held(subdomain, held)
+        sizes, without_diagonal, logarithms = self._comm.bcast(total(self._comm, sums))
+        self.is_lopsided = any(self._comm.allgather(is_lopsided))
+        self._is_constraint = 2 * without_diagonal > sizes
+        self._weights = np.exp(logarithms / np.maximum(sizes, 1))
+        for s, by_subspace in united(self._comm, counts).items():
+            for subspace in np.flatnonzero(by_subspace).tolist():
+                start = self.faces[-1].span.stop
+                self.faces_of.get(s, []).append(len(self.faces))
+                self.faces.append(Face((s,), subspace, slice(start, start + by_subspace[subspace])))
+
+    def split(self, owned: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """Rows on the interiors of this rank's subdomains, and ``traces`` on all faces."""
+        interiors, traces = self._layout.split(owned)
+        if len(self.faces) == len(self._layout.faces):
+            return interiors, traces
+        held = united(self._comm, {s: rows[self._held[s]] for s, rows in interiors.items()})
+        interiors = {s: np.delete(rows, self._held[s], axis=0) for s, rows in interiors.items()}
+        return interiors, np.vstack([traces, *held.values()])
+
+    def rows_of(self, s: int) -> np.ndarray:
+        """A subdomain's rows of ``traces``. Not collective."""
+        return np.r_[(np.empty(0, int), *(self.faces[f].span for f in self.faces_of[s]))]
+
+    def restored(self, s: int, modes: np.ndarray) -> np.ndarray:
+        """A subdomain's modes, with their rows in the order of the layout. Not collective."""
+        return modes[np.argsort(self._orders[s])] if s in self._orders else modes
+
+    def with_supremizers(
+        self, face_modes: Sequence[np.ndarray], extended: Mapping[int, np.ndarray]
+    ) -> list[np.ndarray] | None:
+        """More orthonormal face modes, if these leave a pressure undetermined, and else None.
+
+        No solution has a net flux into an inclusion, so neither has any mode on its edge, and none
+        feels the pressure in it. With G the forces on the faces of the ``extended`` pressure modes,
+        such a pressure z has |ΦᵀGz| ≪ |Gz|. Then Gz joins the velocity's modes.
+        """
+        if not any(self._is_constraint[face.subspace] for face in self.faces):
+            return None
+        forces = self._forces(face_modes, extended)
+        with together(self._comm):
+            modes = self._enriched(face_modes, forces) if self._comm.rank == 0 else None
+        return self._comm.bcast(modes)
+
+    def _forces(
+        self, face_modes: Sequence[np.ndarray], extended: Mapping[int, np.ndarray]
+    ) -> scipy.sparse.csr_array:
+        """G, with a row for each dof of a face and a column of length one for each pressure."""
+        kinds = np.array([face.subspace for face in self.faces])
+        widths = [modes.shape[1] for modes in face_modes]
+        starts, is_pressure = np.cumsum([0, *widths]), np.repeat(self._is_constraint[kinds], widths)
+        entries = {}
+        with together(self._comm):
+            for s, subdomain in self.subdomains.items():
+                spans = (slice(starts[f], starts[f + 1]) for f in self.faces_of[s])
+                columns = np.r_[(np.empty(0, int), *spans)]
+                own = np.flatnonzero(is_pressure[columns])
+                values = _edge_rows(subdomain, self._factors[s]) @ extended[s][:, own]
+                places = np.meshgrid(self.rows_of(s), columns[own], indexing="ij")
+                entries[s] = [array.ravel() for array in (values, *places)]
+        values, rows, columns = map(
+            np.concatenate, zip(*united(self._comm, entries).values(), strict=True)
+        )
+        weights = np.repeat(self._weights[kinds], [len(modes) for modes in face_modes])
+        shape = len(weights), starts[-1]
+        forces = scipy.sparse.csr_array((values * weights[rows], (rows, columns)), shape)
+        lengths = np.sqrt(forces.power(2).sum(axis=0))
+        used = np.flatnonzero(lengths)
+        return forces[:, used].multiply(1 / lengths[used]).tocsr()
+
+    def _enriched(
+        self, face_modes: Sequence[np.ndarray], forces: scipy.sparse.csr_array
+    ) -> list[np.ndarray] | None:
+        if not forces.shape[1]:
+            return None
+        seen = scipy.sparse.block_diag([*map(scipy.sparse.coo_array, face_modes)]).T @ forces
+        ridge = _RIDGE * np.eye(forces.shape[1])
+        _, pressures = scipy.linalg.eigh(
+            (seen.T @ seen).toarray(),
+            (forces.T @ forces).toarray() + ridge,
+            subset_by_value=(-np.inf, _UNSEEN**2),
+        )
+        if not pressures.size:
+            return None
+        enriched = list(face_modes)
+        for index, (face, modes) in enumerate(zip(self.faces, face_modes, strict=True)):
+            if not self._is_constraint[face.subspace]:
+                missed = forces[face.span] @ pressures
+                missed -= modes @ (modes.T @ missed)
+                new = leading_modes(missed, _NEGLIGIBLE / np.sqrt(missed.shape[1]))
+                enriched[index] = np.hstack([modes, new])
+        return enriched
+
+
+def _is_lopsided(scaling: Scaling) -> bool:
+    """A coupling that goes one way has no symmetry to set the units of its equations."""
+    is_coupled, tilts = scaling.blocks > 0, scaling.tilts
+    return bool((is_coupled != is_coupled.T).any() or tilts.max() > _LOPSIDED * tilts.min())
+
+
+def _edge_rows(subdomain: Subdomain, factors: np.ndarray) -> scipy.sparse.csr_array:
+    return subdomain.matrix.at(factors)[subdomain.outer]

@@ -1,0 +1,83 @@
+"""Finds the interior dofs of a saddle point that a subdomain's edge does not determine.
+
+With the velocity held on its edge, each piece of a subdomain leaves a discontinuous pressure free
+by a constant. A piece too thin to have velocities inside leaves more free, also of a continuous
+pressure. The null space of the interior matrix shows all of these, whatever the elements.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from .affine_problem import Subdomain
+from .equilibration import Scaling, scaled
+from .exact_modes import interior_solver
+
+#: Eigenvalues of the scaled matrix below this count as zero. It is far above round-off, since a
+#: dof that is held without need costs only one more unknown.
+_SHIFT = 1e-11
+
+#: Null vectors are sought this many at a time, and up to this many in one piece. More mean that
+#: the whole problem is singular.
+_FIRST_WIDTH, _MOST_WIDTH = 4, 1024
+
+#: Two steps leave a null vector as it is, and make a regular one far shorter than this.
+_SURVIVES = 1e-3
+
+
+def floating_dofs(subdomain: Subdomain, factors: np.ndarray, scaling: Scaling) -> np.ndarray:
+    """Interior dofs without which the interior matrix at ``factors`` is regular.
+
+    ``scaling`` is that of all free dofs: by its own size, a row of round-off would look regular.
+    The null vectors come from inverse iteration with a small shift, for all pieces at once.
+    """
+    inner = subdomain.inner
+    matrix = scaled(subdomain.matrix.at(factors), scaling.rows, scaling.columns)[inner, inner]
+    matrix.eliminate_zeros()
+    labels = connected_components(matrix, directed=False)[1]
+    pieces = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    found, width = [np.empty(0, np.int64)], _FIRST_WIDTH
+    with interior_solver(subdomain, is_scaled=True) as solver:
+        solver.factorise(matrix + _SHIFT * scipy.sparse.eye_array(inner.stop, format="csr"))
+        while pieces and width <= _MOST_WIDTH:
+            vectors = np.random.default_rng(0).normal(size=(inner.stop, width))
+            for _ in range(2):
+                vectors = _SHIFT * solver.solve(vectors)
+            pivots = [piece[_pivot_rows(vectors[piece])] for piece in pieces]
+            # With no columns to spare, there may be more null vectors.
+            found += [dofs for dofs in pivots if len(dofs) < width - 1]
+            pieces = [p for p, dofs in zip(pieces, pivots, strict=True) if len(dofs) >= width - 1]
+            width *= 4
+    return np.sort(np.concatenate(found))
+
+
+def _pivot_rows(vectors: np.ndarray) -> np.ndarray:
+    """As many rows as the columns have directions of size one, on which these are independent."""
+    directions, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
+    directions, rows = directions[:, sizes > _SURVIVES], []
+    for _ in range(directions.shape[1]):
+        lengths = np.linalg.norm(directions, axis=1)
+        # The first of the longest, so that round-off does not choose between equals.
+        rows.append(int(np.argmax(lengths > 0.9 * lengths.max())))
+        unit = directions[rows[-1]] / lengths[rows[-1]]
+        directions = directions - np.outer(directions @ unit, unit)
+    return np.array(rows, np.int64)
+
+
+def with_dofs_held(subdomain: Subdomain, held: np.ndarray) -> tuple[Subdomain, np.ndarray]:
+    """The subdomain with some interior dofs moved behind its trace, and its dofs' old places."""
+    patch, size = subdomain.patch, subdomain.matrix.shape[0]
+    order = np.append(np.delete(np.arange(size), held), held)
+    if not len(held):
+        return subdomain, order
+    interior, subspaces = np.delete(patch.interior, held), np.delete(patch.subspaces, held)
+    moved = replace(
+        subdomain,
+        patch=replace(patch, interior=interior, subspaces=subspaces),
+        matrix=subdomain.matrix.among(order),
+        loads=subdomain.loads[:, order],
+        readout=replace(subdomain.readout, on_free=subdomain.readout.on_free[:, order]),
+    )
+    return moved, order
