@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import TooLargeError
+from .multipliers import multipliers
 
 #: Most entries in the factors of one reduced system: 2 GiB a thread at eight lanes.
 MAX_ENTRIES = 2**25
@@ -86,7 +87,7 @@ def analyse(elements: Sequence[Element], nodes: np.ndarray) -> Plan:
     """Order the unknowns, whose values go to ``nodes``, and lay out the factorisation."""
     elements = [element for element in elements if len(element.unknowns)]
     symmetric = all(np.array_equal(e.matrices, e.matrices.transpose(0, 2, 1)) for e in elements)
-    supernodes = _eliminate([element.unknowns for element in elements], len(nodes))
+    supernodes = _eliminate(elements, len(nodes), symmetric)
     order = _joined(pivots for pivots, _ in supernodes)
     place = np.argsort(order)
     rows = [np.sort(place[np.concatenate(supernode)]) for supernode in supernodes]
@@ -129,26 +130,42 @@ def analyse(elements: Sequence[Element], nodes: np.ndarray) -> Plan:
     )
 
 
-def _eliminate(elements: list[np.ndarray], size: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def _eliminate(
+    elements: Sequence[Element], size: int, symmetric: bool
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """Supernodes, as pivots and the later unknowns they touch, by least external degree.
 
     Unknowns that lie in the same elements, such as the modes of one face, move as a group.
     A subdomain's interior modes touch nothing new, so they go first: static condensation.
+    Lanes cannot pivot, so a multiplier waits until all that it constrains has been eliminated.
+    Training makes no saddle point's elements exactly ``symmetric``.
     """
     homes: list[list[int]] = [[] for _ in range(size)]
-    for index, unknowns in enumerate(elements):
-        for unknown in unknowns.tolist():
+    for index, element in enumerate(elements):
+        for unknown in element.unknowns.tolist():
             homes[unknown].append(index)
     grouped: dict[tuple[int, ...], list[int]] = {}
     for unknown, home in enumerate(homes):
         grouped.setdefault(tuple(home), []).append(unknown)
-    members = list(grouped.values())
+    late: set[int] = set()
+    if not symmetric:
+        terms = [element.matrices for element in elements]
+        late = multipliers([e.unknowns for e in elements], terms, list(grouped.values()))
+    parts = [
+        (home, part, is_late)
+        for is_late in (False, True)
+        for home, group in grouped.items()
+        if (part := [unknown for unknown in group if (unknown in late) == is_late])
+    ]
+    members = [part for _, part, _ in parts]
     groups_of: list[set[int]] = [set() for _ in elements]
-    for group, shared in enumerate(grouped):
+    for group, (shared, _, _) in enumerate(parts):
         for index in shared:
             groups_of[index].add(group)
-    reach = {g: {g}.union(*(groups_of[i] for i in shared)) for g, shared in enumerate(grouped)}
-    is_interior = [len(shared) == 1 for shared in grouped]
+    reach = {g: {g}.union(*(groups_of[i] for i in part[0])) for g, part in enumerate(parts)}
+    is_interior = [len(shared) == 1 for shared, _, _ in parts]
+    early = {g for g, (_, _, is_late) in enumerate(parts) if not is_late}
+    awaited = [set() if g in early else reach[g] & early for g in reach]
 
     def priority(group: int) -> int:
         outside = sum(len(members[g]) for g in reach[group] if reach[g] != reach[group])
@@ -162,15 +179,17 @@ def _eliminate(elements: list[np.ndarray], size: int) -> list[tuple[np.ndarray, 
     supernodes, entries = [], 0
     while queue:
         rank, group = heapq.heappop(queue)
-        if group not in reach or rank != current[group]:
+        if group not in reach or rank != current[group] or awaited[group]:
             continue
         clique = reach[group]
         pivots = {g for g in clique if reach[g] <= clique}
+        pivots = {g for g in pivots if awaited[g] <= pivots}
         later = clique - pivots
         for g in pivots:
             del reach[g]
         for g in later:
             reach[g] = (reach[g] | later) - pivots
+            awaited[g] -= pivots
         for g in later:
             current[g] = priority(g)
             heapq.heappush(queue, (current[g], g))
