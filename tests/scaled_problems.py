@@ -47,7 +47,7 @@ def _square(element, units, n):
     return s, lambda value: fem.Constant(s.mesh, float(value))
 
 
-def _mixed(*parts):
+def mixed(*parts):
     return basix.ufl.mixed_element(
         [
             basix.ufl.element(family, "triangle", degree, shape=shape)
@@ -69,9 +69,9 @@ def _held(s, facets, space, value=0.0):
     return fem.dirichletbc(data, s.dofs(facets, (space, collapsed)), space)
 
 
-def darcy(units=Units(), n=8, degree=1, family="RT", is_enclosed=False):  # noqa: B008
+def darcy(units=Units(), n=8, degree=1, family="RT", is_enclosed=False):
     """The dofs of the velocity are fluxes, so that the matrix does not follow the length."""
-    s, number = _square(_mixed((family, degree, None), ("DG", degree - 1, None)), units, n)
+    s, number = _square(mixed((family, degree, None), ("DG", degree - 1, None)), units, n)
     (u, p), (v, q) = ufl.split(s.u), ufl.split(s.v)
     drop, weight = units.coefficient * units.first, units.equation or units.second
     a = _material(s)(number(units.coefficient) * dot(u, v))
@@ -82,20 +82,20 @@ def darcy(units=Units(), n=8, degree=1, family="RT", is_enclosed=False):  # noqa
     return Scaled(s, case, [units.first, drop / units.second], units.first * units.length)
 
 
-def stokes(units=Units(), n=6, pressure=("Lagrange", 1), is_enclosed=False):  # noqa: B008
-    s, number = _square(_mixed(("Lagrange", 2, (2,)), (*pressure, None)), units, n)
+def stokes(units=Units(), n=6, pressure=("Lagrange", 1), is_enclosed=False):
+    s, number = _square(mixed(("Lagrange", 2, (2,)), (*pressure, None)), units, n)
     (u, p), (v, q) = ufl.split(s.u), ufl.split(s.v)
     stress, weight = units.coefficient * units.first / units.length, units.equation or units.second
     a = _material(s)(number(units.coefficient) * flux(u, v))
     a -= (number(units.second) * p * div(v) + number(weight) * q * div(u)) * s.dx
-    L = number(30 * stress / units.length) * (s.y[1] * v[0] + s.y[0] * v[1]) * s.dx
+    L = number(30 * stress / units.length) * (s.y[1] * v[0] - s.y[0] * v[1]) * s.dx
     closed = np.concatenate([s.walls, s.left, s.right]) if is_enclosed else s.walls
     bcs = [_held(s, s.left, s.V.sub(0), units.first), _held(s, closed, s.V.sub(0))]
     sizes = [units.first, stress / units.second]
     return Scaled(s, s.case(a, L, bcs, q=q * s.dx), sizes, sizes[1] * units.length**2)
 
 
-def diffusion(units=Units(), n=8, is_enclosed=False):  # noqa: B008
+def diffusion(units=Units(), n=8, is_enclosed=False):
     s, number = _square(("Lagrange", 1), units, n)
     a = _material(s)(number(units.coefficient) * flux(s.u, s.v))
     L = number(units.coefficient * units.first / units.length**2) * (s.y[0] - 0.5) * s.v * s.dx
@@ -104,9 +104,9 @@ def diffusion(units=Units(), n=8, is_enclosed=False):  # noqa: B008
     return Scaled(s, case, [units.first], units.first * units.length**2)
 
 
-def heated_membrane(units=Units(), n=6):  # noqa: B008
+def heated_membrane(units=Units(), n=6):
     """The first unknown loads the second, which does not act back."""
-    s, number = _square(_mixed(("Lagrange", 1, None), ("Lagrange", 1, None)), units, n)
+    s, number = _square(mixed(("Lagrange", 1, None), ("Lagrange", 1, None)), units, n)
     (t, w), (r, z) = ufl.split(s.u), ufl.split(s.v)
     weight, area = units.equation or 1.0, units.length**2
     a = _material(s)(number(units.coefficient) * flux(t, r) + number(weight) * flux(w, z))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .sparsity import Element
 
-#: Beyond the first a second scaling is tried, and beyond the second a system is singular.
+#: Beyond the first other scalings are tried, and beyond the second a system is singular.
 _POOR_CONDITION, _LARGEST_CONDITION = 1e6, 1e14
 
 
@@ -30,22 +30,26 @@ class PivotedSystem:
         self._elements, self._nodes = elements, nodes
         count, size = values.shape[1], len(nodes)
         matrix, load = np.zeros((count, size, size)), np.zeros((count, size))
-        bound = np.zeros((count, size))
+        bound, terms = np.zeros((count, size)), np.zeros_like(matrix)
         for element in elements:
             own, factors = element.unknowns, values[element.factors].T
             matrix[:, own[:, None], own] += np.tensordot(factors, element.matrices, 1)
+            terms[:, own[:, None], own] += np.tensordot(abs(factors), abs(element.matrices), 1)
             load[:, own] += values[element.load_factors].T @ element.loads
             bound[:, own] += np.abs(factors) @ np.abs(element.matrices).max(axis=2, initial=0)
         with np.errstate(all="ignore"):
             self._rows, self._columns = bound**-0.5, bound**-0.5
             self._matrix, smallest = _scaled(matrix, self._rows, self._columns)
-            # The unknowns have no units, but each equation of a mixed problem may have its own.
-            poor = np.flatnonzero(smallest * _POOR_CONDITION < 1)
-            by_rows, other = _scaled(matrix[poor], 1 / bound[poor], np.ones_like(bound[poor]))
-            is_better = other > smallest[poor]
-            better = poor[is_better]
-            self._rows[better], self._columns[better] = 1 / bound[better], 1
-        self._matrix[better], smallest[better] = by_rows[is_better], other[is_better]
+            # Each equation of a mixed problem may have its own units. The unknowns have none, but
+            # they are small where the material is stiff.
+            for columns in (np.ones_like(bound), bound**-0.5):
+                poor = np.flatnonzero(smallest * _POOR_CONDITION < 1)
+                rows = 1 / (terms[poor] * columns[poor, None]).max(axis=2)
+                other, its_smallest = _scaled(matrix[poor], rows, columns[poor])
+                wins = its_smallest > smallest[poor]
+                better = poor[wins]
+                self._matrix[better], smallest[better] = other[wins], its_smallest[wins]
+                self._rows[better], self._columns[better] = rows[wins], columns[better]
         # The scaled terms are of size one, so this also sees terms that cancel each other.
         self.singular = smallest * _LARGEST_CONDITION < 1
         self._matrix[self.singular] = np.eye(size)

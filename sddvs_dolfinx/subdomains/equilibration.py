@@ -20,9 +20,8 @@ _ONE_WAY = 1e-2
 #: That wish yields to the balance of the blocks that have a partner.
 _ONE_WAY_WEIGHT = 1e-3
 
-#: A scaling is stretched if the sub-spaces of a solution differ by more than the first factor in
-#: it. Beyond the second, the solution that says so has no digits.
-_UNEVEN, _MOST_UNEVEN = 1e4, 1e8
+#: A solution whose sub-spaces differ more in size is a null vector, which no scaling must hide.
+_MOST_UNEVEN = 1e10
 #: Each sweep halves the logarithm of what is left to even out.
 _SWEEPS = 12
 
@@ -174,25 +173,31 @@ def _balancing_factors(blocks: np.ndarray) -> np.ndarray:
 
 
 def stretch(
-    scaling: Scaling, subspaces: Subspaces, inverse: Callable[[np.ndarray, bool], np.ndarray]
+    scaling: Scaling,
+    subspaces: Subspaces,
+    inverse: Callable[[np.ndarray, bool], np.ndarray],
+    bearable: float,
 ) -> np.ndarray | None:
     """Further factors for the rows and columns of each sub-space, ``(2, count)``, if any help.
 
     Pivots in M square the condition of B, which matters if B is itself a Laplacian. The cure is a
     smaller M (Björck's scaling of an augmented system), such that the sub-spaces of A⁻¹ times a
     random load are alike in size. ``inverse(load, transposed)`` solves with A.
+
+    That makes pivoting costly, so it is left if they differ by a ``bearable`` factor. A solve then
+    loses about the square of that factor in accuracy.
     """
     load = np.random.default_rng(subspaces.comm.rank).uniform(0, 1, len(scaling.rows))
     left = subspaces.means((inverse(load / scaling.columns, True) / scaling.rows) ** 2)
     right = subspaces.means((inverse(load / scaling.rows, False) / scaling.columns) ** 2)
-    sizes = np.sqrt([left, right])
-    if not (np.isfinite(sizes).all() and sizes.any(axis=1).all()):
+    sizes, is_empty = np.sqrt([left, right]), subspaces.sizes == 0
+    used = sizes[:, ~is_empty]
+    if not (used.max(axis=1) < _MOST_UNEVEN * used.min(axis=1)).all():
         return None
-    rows, columns = np.maximum(sizes / sizes.max(axis=1, keepdims=True), 1 / _MOST_UNEVEN)
-    is_empty = subspaces.sizes == 0
+    rows, columns = np.where(is_empty, 1, sizes / sizes.max(axis=1, keepdims=True))
     for _ in range(_SWEEPS):  # Ruiz's, so that the largest blocks are one again
         blocks = rows[:, None] * scaling.blocks * columns + np.diag(is_empty)
         rows, columns = rows / np.sqrt(blocks.max(axis=1)), columns / np.sqrt(blocks.max(axis=0))
-    factors = np.where(is_empty, 1, [rows, columns])
+    factors = np.array([rows, columns])
     used = factors[:, ~is_empty]
-    return factors if (used.max(axis=1) > _UNEVEN * used.min(axis=1)).any() else None
+    return factors if (used.max(axis=1) > bearable * used.min(axis=1)).any() else None

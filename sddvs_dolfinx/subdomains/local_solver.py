@@ -15,6 +15,9 @@ from .equilibration import Scaling, Subspaces, powers_of_two, scaled, scaling_of
 #: A matrix is singular if a solve with it loses all but these digits.
 _MOST_NOISE = 1e-3
 
+#: For ``stretch``. Local solutions are not corrected, so they must keep half of their digits.
+_BEARABLE = 1e4
+
 
 class LocalSolver:
     """Factorises matrices of one pattern, which is analysed once. Use it in a ``with`` block.
@@ -55,7 +58,7 @@ class LocalSolver:
         self._scaling = replace(scaling, rows=rows, columns=columns)
         self._decompose(scaled(matrix, rows, columns))
         if is_first:
-            self._stretch = stretch(scaling, self._subspaces, self.solve)
+            self._stretch = stretch(scaling, self._subspaces, self.solve, _BEARABLE)
             if self._stretch is not None:
                 self._forget()  # the analysis has looked at the values
                 self.factorise(matrix)

@@ -27,6 +27,9 @@ FULL_ACCURACY = 1e-12
 #: The relative residual to which a correction is iterated, and a solution for an estimate.
 _CORRECTION, _FEW_DIGITS = 1e-4, 1e-5
 
+#: For ``stretch``. Each correction of a direct solution then still gains four digits.
+_BEARABLE = 1e6
+
 #: Iterating on old factors pays if MUMPS spent this many operations on each of their entries.
 #: Each further 50 pay for one more step on one sample.
 _COSTLY_FACTORS = 400
@@ -45,7 +48,9 @@ class FullSolver:
         self._is_checked, self._may_iterate = False, not options
         is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
         is_direct = options.get("ksp_type", "preonly" if is_direct else "") == "preonly"
-        system.scales_each_dof = self._may_stretch = is_direct and system.free.count > 1
+        self._may_stretch = is_direct and system.free.count > 1
+        is_mumps = options.get("pc_factor_mat_solver_type", "mumps") == "mumps"
+        system.scales_each_dof = self._may_stretch and is_mumps
         #: The factors of the rows and columns of the matrix that the KSP was set up with.
         self._scaled_by = system.rows, system.columns
 
@@ -75,7 +80,7 @@ class FullSolver:
     def _stretch(self, sample: np.ndarray) -> None:
         """Improve the scaling by what the first factors show, and if so factorise again."""
         system, self._may_stretch = self._system, False
-        factors = stretch(system.scaling, system.free, self._inverse)
+        factors = stretch(system.scaling, system.free, self._inverse, _BEARABLE)
         if (factors := system.comm.bcast(factors)) is not None:
             system.stretch = factors[[1, 1]] if system.is_symmetric else factors
             self._drop_ksp()
@@ -242,9 +247,15 @@ class FullSolver:
                 del pc
                 self._drop_ksp()
             if not margin:
-                raise self._system.singular()
+                raise self._breakdown()
             self._options["mat_mumps_icntl_14"] = margin
             PETSc.Options(PREFIX)["mat_mumps_icntl_14"] = margin
+
+    def _breakdown(self) -> InputError:
+        error = self._system.singular()
+        if (name := self._options.get("pc_factor_mat_solver_type", "mumps")) == "mumps":
+            return error
+        return InputError(f'{error} Or "{name}" met a zero pivot that MUMPS, the default, avoids.')
 
     def _roughly(self, load: np.ndarray) -> np.ndarray:
         return self._inverse(load, rtol=_CORRECTION)
@@ -264,7 +275,7 @@ class FullSolver:
         ksp.setTolerances(*usual)
         if (reason := ksp.getConvergedReason()) < 0:
             if self._is_direct():
-                raise self._system.singular()
+                raise self._breakdown()
             names = {
                 code: name
                 for name, code in vars(PETSc.KSP.ConvergedReason).items()
