@@ -62,7 +62,7 @@ def _material(s):
     return lambda term: k * term * s.dx(1) + (1 + slope * s.y[1]) * term * s.dx((2, 3, 4))
 
 
-def _held(s, facets, space, value=0.0):
+def held(s, facets, space, value=0.0):
     collapsed = space.collapse()[0]
     data = fem.Function(collapsed)
     data.x.array[:] = value
@@ -78,7 +78,7 @@ def darcy(units=Units(), n=8, degree=1, family="RT", is_enclosed=False):
     a -= (number(units.second) * p * div(v) + number(weight) * q * div(u)) * s.dx
     L = -number(drop) * (1 - s.y[0] + s.y[1] ** 2) * dot(v, ufl.FacetNormal(s.mesh)) * s.ds
     closed = np.concatenate([s.walls, s.left, s.right]) if is_enclosed else s.walls
-    case = s.case(a, L, [_held(s, closed, s.V.sub(0))], q=v[0] * s.dx)
+    case = s.case(a, L, [held(s, closed, s.V.sub(0))], q=v[0] * s.dx)
     return Scaled(s, case, [units.first, drop / units.second], units.first * units.length)
 
 
@@ -90,7 +90,7 @@ def stokes(units=Units(), n=6, pressure=("Lagrange", 1), is_enclosed=False):
     a -= (number(units.second) * p * div(v) + number(weight) * q * div(u)) * s.dx
     L = number(30 * stress / units.length) * (s.y[1] * v[0] - s.y[0] * v[1]) * s.dx
     closed = np.concatenate([s.walls, s.left, s.right]) if is_enclosed else s.walls
-    bcs = [_held(s, s.left, s.V.sub(0), units.first), _held(s, closed, s.V.sub(0))]
+    bcs = [held(s, s.left, s.V.sub(0), units.first), held(s, closed, s.V.sub(0))]
     sizes = [units.first, stress / units.second]
     return Scaled(s, s.case(a, L, bcs, q=q * s.dx), sizes, sizes[1] * units.length**2)
 
@@ -112,7 +112,7 @@ def heated_membrane(units=Units(), n=6):
     a = _material(s)(number(units.coefficient) * flux(t, r) + number(weight) * flux(w, z))
     a -= number(weight * units.second / units.first / area) * t * z * s.dx
     L = number(units.coefficient * units.first / area) * r * s.dx
-    case = s.case(a, L, [_held(s, s.left, s.V.sub(i)) for i in range(2)], q=z * s.dx)
+    case = s.case(a, L, [held(s, s.left, s.V.sub(i)) for i in range(2)], q=z * s.dx)
     return Scaled(s, case, [units.first, units.second], units.second * area)
 
 

@@ -11,7 +11,7 @@ import scipy.stats
 import ufl
 from dolfinx import fem, mesh
 from problems import Case, boundary_dofs, flux, tag_cells
-from scaled_problems import Reference, Units, darcy, diffusion, heated_membrane, mixed, stokes
+from scaled_problems import Reference, Units, darcy, diffusion, heated_membrane, held, mixed, stokes
 from support import Square, check, distance, uniform
 
 import sddvs_dolfinx as sddvs
@@ -19,6 +19,7 @@ from sddvs_dolfinx.online.error_estimate import PROBES, relative_error
 from sddvs_dolfinx.online.evaluator import Evaluator
 from sddvs_dolfinx.online.program import ONE, Graph
 from sddvs_dolfinx.online.sparsity import Element
+from sddvs_dolfinx.training import failure_advice
 from sddvs_dolfinx.whole_domain import solver as full_solver
 
 TOL = 1e-5
@@ -148,6 +149,14 @@ def test_a_sub_space_is_called_zero_only_if_it_is(second):
         trained(_sheared(Units(second=second)))
     with pytest.raises(sddvs.ConvergenceError, match='Use method="condensed"'):
         stokes(Units(second=second), 4).case.problem().train(1e-9, method="explicit", samples=4)
+
+
+def test_large_units_are_not_taken_for_a_penalty(monkeypatch):
+    scaled = heated_membrane(Units(equation=1e20))
+    scaled.case.bcs.append(held(scaled.square, scaled.square.right, scaled.case.V.sub(1)))
+    monkeypatch.setattr(failure_advice, "_ROUND_OFF", 0)  # so that the advice looks further
+    with pytest.raises(sddvs.ConvergenceError, match="use more subdomains"):
+        scaled.case.problem(outputs={}).train(1e-18, samples=128)
 
 
 @pytest.mark.parametrize("equation", [1e-20, 1e20])
