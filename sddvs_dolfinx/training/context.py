@@ -99,7 +99,7 @@ def begin(
     if outputs.items:
         with ledger.stopwatch("outputs"):
             if outputs.names:
-                promises = first_promises(outputs, tolerances, snapshots, full, problem.layout.comm)
+                promises = first_promises(outputs, tolerances, snapshots, full, problem.layout)
             tables = outputs.tables(problem.layout)
     return Training(
         problem,

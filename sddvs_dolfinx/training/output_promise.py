@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..online.error_estimate import relative
 from ..outputs.collection import Outputs
 from ..parallel import Comm, total
+from ..subdomains.dof_layout import Layout
 from .interfaces import FullSolutions
 from .snapshots import FINEST_SOLVE, SPREAD_OVER_ERROR, Snapshots
 
@@ -102,21 +104,21 @@ def first_promises(
     tolerances: Mapping[str, float],
     snapshots: Snapshots,
     full: FullSolutions,
-    comm: Comm,
+    layout: Layout,
 ) -> dict[str, Promise]:
     """From the first solves. Collective.
 
     An iterative solver's error may hide that an output is zero or constant. It is then driven to
     round-off, for these solves and all later ones.
     """
-    promises, noise = _measured(outputs, tolerances, snapshots, full, comm, np.inf)
+    promises, noise = _measured(outputs, tolerances, snapshots, full, layout, np.inf)
     blur = snapshots.accuracy / noise
     if any(
         0 < min(p.exact.size, p.exact.spread) <= _CONSTANT * blur * p.round_off
         for p in promises.values()
     ):
         snapshots.sharpen(max(noise, FINEST_SOLVE))
-        return _measured(outputs, tolerances, snapshots, full, comm, noise)[0]
+        return _measured(outputs, tolerances, snapshots, full, layout, noise)[0]
     return promises
 
 
@@ -125,11 +127,11 @@ def _measured(
     tolerances: Mapping[str, float],
     snapshots: Snapshots,
     full: FullSolutions,
-    comm: Comm,
+    layout: Layout,
     known_noise: float,
 ) -> tuple[dict[str, Promise], float]:
     """Also the relative round-off in a solution. A solver's error above a known one adds to it."""
-    samples, solutions = snapshots.first_random()
+    comm, (samples, solutions) = layout.comm, snapshots.first_random()
     exact = outputs.of_solutions(samples, solutions)
     tried = np.column_stack(solutions[-_TRIED:])
     stored = _EPSILON * tried * np.random.default_rng(comm.rank).uniform(-2, 2, tried.shape)
@@ -141,5 +143,5 @@ def _measured(
         scale = Scale.of(comm, values)
         round_off = coarser * shifts[np.isfinite(shifts)].max(initial=0) + _EPSILON * scale.size
         promises[name] = Promise(tolerances[name], float(round_off), scale, scale)
-    noise = _ratio(lengths(comm, changes).sum(), lengths(comm, tried).sum())
-    return promises, max(noise, _EPSILON)
+    sizes = (np.sum([layout.norms(v) for v in vectors.T], axis=0) for vectors in (changes, tried))
+    return promises, max(float(relative(*sizes)), _EPSILON)
