@@ -17,6 +17,7 @@ dependencies:
   - python-gmsh>=4.13  # for the scripts in meshes/ and the tests
   - pandas
   - pytest
+  - pytest-xdist
   - vtk>=9.3  # the tests read the ParaView files back with it
   - pip
   - pip:

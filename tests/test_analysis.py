@@ -246,7 +246,7 @@ def test_an_output_that_was_split_wrongly_does_not_pass(monkeypatch):
     s = Square()
     k = s.uniform(1, 2)
     case = s.case(k * flux(s.u, s.v) * s.dx, q=ufl.exp(k * s.x[0]) * s.v * s.dx)
-    monkeypatch.setattr(terms, "interpolate", lambda draw, _, floor: interpolate(draw, 0.1, floor))
+    monkeypatch.setattr(terms, "interpolate", lambda draw, _, *rest: interpolate(draw, 0.1, *rest))
     with pytest.warns(sddvs.SddvsWarning, match="'q' has a measured error"):
         model = case.problem().train()
     assert model.report.output_errors["q"] > 1e-6 > model.report.error
