@@ -208,4 +208,6 @@ def test_a_penalty_that_swamps_the_operator_is_named():
     s = Square()
     a = (1 + s.uniform(0, 1) * s.x[0]) * flux(s.u, s.v) * s.dx + 1e16 * s.u * s.v * s.ds(1)
     with pytest.raises(sddvs.ConvergenceError, match="penalty"):
-        s.case(a, (1e16 * s.uniform(1, 2) * s.v * s.ds(1) + s.v * s.dx), []).problem().train()
+        s.case(a, (1e16 * s.uniform(1, 2) * s.v * s.ds(1) + s.v * s.dx), []).problem().train(
+            samples=128
+        )

@@ -204,7 +204,9 @@ def test_training_fifty_times_leaves_nothing_behind(s):
 
     def alive():
         gc.collect()
-        return sum(isinstance(o, PETSc.Object | Training | fem.Function) for o in gc.get_objects())
+        return sum(
+            issubclass(type(o), PETSc.Object | Training | fem.Function) for o in gc.get_objects()
+        )
 
     problem = s.case(s.a + s.u * s.v * s.dx).problem(petsc_options={"pc_type": "lu"})
     problem.train(1e-3)

@@ -14,6 +14,12 @@ import sddvs_dolfinx as sddvs
 
 TESTS = Path(__file__).parent
 
+#: There may be more ranks than cores, so one that waits must soon give up its own.
+SHARING = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "16",
+}
+
 
 def run(ranks, script, *arguments):
     beside_python = Path(sys.executable).with_name("mpiexec")
@@ -23,7 +29,9 @@ def run(ranks, script, *arguments):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_"))}
     done = subprocess.run(
         [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", script, *arguments],
-        env=environment | {"PYTHONPATH": os.pathsep.join(paths), "MPIEXEC_TIMEOUT": "280"},
+        env=environment
+        | SHARING
+        | {"PYTHONPATH": os.pathsep.join(paths), "MPIEXEC_TIMEOUT": "280"},
         capture_output=True,
         text=True,
         timeout=300,

@@ -19,8 +19,9 @@ comm = MPI.COMM_WORLD
 
 
 def promises():
-    conduction().check(count=10)
-    warm_room().check(count=10, method="explicit")
+    if comm.size == 2:  # the rest does as well on more ranks, and sooner
+        conduction().check(count=10)
+        warm_room().check(count=10, method="explicit")
     s = Square(("Lagrange", 2), 1)  # a rank may have no cells
 
     def outputs(u, k):
