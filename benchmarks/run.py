@@ -145,7 +145,9 @@ def stresses():
     rows = [
         ("Peak stress, in a batch", r["peak"], r["peak by hand"], ""),
         ("Peak stress, one sample a call", r["peak, single"], r["peak by hand"], ""),
-        ("Mean, std and exceedance fields", r["statistics"], r["statistics by hand"], r["memory"]),
+        ("Mean and std fields", r["moments"], r["statistics by hand"], ""),
+        ("An exceedance field", r["exceedance"], r["statistics by hand"], ""),
+        ("All three", r["moments"] + r["exceedance"], r["statistics by hand"], r["memory"]),
     ]
     table(
         "Stresses in the bracket, µs a sample",

@@ -71,9 +71,12 @@ def compare(degree=2, stress_degree=1):
         for values in stresses(samples):
             sums += values, values * values, values > LEVEL
 
-    def statistics():
+    def moments():
         stats = model.statistics(SAMPLES).derived["s"]
-        return stats.mean, stats.std, stats.exceedance(LEVEL)
+        return stats.mean, stats.std
+
+    def exceedance():
+        return model.statistics(SAMPLES).derived["s"].exceedance(LEVEL)
 
     many, few = model.sample(20_000, 2), model.sample(50, 2)
     peaks, validation = model.outputs(few)["peak"], model.validate(20)
@@ -89,10 +92,12 @@ def compare(degree=2, stress_degree=1):
         "peak": per_sample(model.outputs, many),
         "peak, single": per_sample(lambda batch: [model.outputs(xi) for xi in batch], few),
         "peak by hand": per_sample(peaks_by_hand, few),
-        "statistics": 1e6 * fastest(statistics, 2)[0] / SAMPLES,
+        "moments": 1e6 * fastest(moments)[0] / SAMPLES,
+        "exceedance": 1e6 * fastest(exceedance)[0] / SAMPLES,
         "statistics by hand": per_sample(statistics_by_hand, few),
     }
     tracemalloc.start()
-    statistics()
+    moments()
+    exceedance()
     model.statistics(SAMPLES).derived["s"].quantile(0.99)
     return found | {"memory": tracemalloc.get_traced_memory()[1] / 2**30}

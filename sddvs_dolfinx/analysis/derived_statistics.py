@@ -1,6 +1,6 @@
 """Statistics of a derived field, from its values at every dof and sample, a chunk at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from .sample_sources import SampleSource
 #: Some dofs: the ``id`` of their block, and their rows in it.
 type Place = tuple[int, slice]
 
-#: Sums take the samples in batches of 2²¹ over this many, which is about 500.
-_ROW = 4096
+#: Sums take so many samples at a time. With more, the kernel's writes lie too far apart.
+_BATCH = 64
 
 #: Samples whose median the moments are taken about, so that a small spread keeps its digits.
 _CENTRE = 7
@@ -55,7 +55,8 @@ class DerivedStatistics(FieldStatistics):
 
                 def add(values: np.ndarray, place: Place) -> np.ndarray:
                     values -= centres[place[0]][place[1], None]
-                    return np.c_[values @ np.ones(values.shape[1]), np.vecdot(values, values)]
+                    sums = values @ np.ones(values.shape[1]), np.vecdot(values, values)
+                    return np.transpose(sums)
 
                 offset, squares = self._means(self.count, add, 2).T
             mean = self._own.field.field(lambda block: centres[id(block)]) + offset
@@ -88,8 +89,7 @@ class DerivedStatistics(FieldStatistics):
         sums = {id(block): np.zeros((len(block.dofs), *shape)) for block in field.blocks}
         bar = progress_bar(field.comm, self._progress, self.name, "samples", count)
         with together(field.comm), bar:
-            for batch in self._source.chunks(count, max(_ROW, self._width())):
-                coefficients = model.values(batch, field.nodes)
+            for batch, coefficients in self._batches(count):
                 for block in field.blocks:
                     rows = slice(0, 0)
                     for values in field.checked(model, block, batch, coefficients):
@@ -97,6 +97,12 @@ class DerivedStatistics(FieldStatistics):
                         sums[id(block)][rows] += add(values, (id(block), rows))
                 bar.update(len(batch))
         return field.field(lambda block: sums[id(block)], *shape) / count
+
+    def _batches(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for samples in self._source.chunks(count, self._width()):
+            coefficients = self._model.values(samples, self._own.field.nodes)
+            for start in range(0, len(samples), _BATCH):
+                yield samples[start : start + _BATCH], coefficients[start : start + _BATCH]
 
     def _reduced(self, name: str, count: int, reduce: Reduce) -> Any:
         model, field = self._model, self._own.field
