@@ -35,11 +35,7 @@ class Case:
         return sddvs.RandomProblem(self.a, self.L, bcs=self.bcs, **options)
 
     def assign(self, sample):
-        start = 0
-        for variable in self.variables:
-            shape, size = variable.value.shape, variable.value.size
-            variable.value = np.reshape(sample[start : start + size], shape)
-            start += size
+        assign(self.variables, sample)
 
     def plain_solver(self, options=LU):
         """A function from a sample to DOLFINx's own solution, with no part of the library in it."""
@@ -52,6 +48,14 @@ class Case:
             return plain.solve()
 
         return solve
+
+
+def assign(variables, sample):
+    start = 0
+    for variable in variables:
+        shape, size = variable.value.shape, variable.value.size
+        variable.value = np.reshape(sample[start : start + size], shape)
+        start += size
 
 
 def tag_cells(domain, number):
@@ -127,14 +131,14 @@ def example_3(n=60, comm=MPI.COMM_WORLD):
     return Case(a, L, [fem.dirichletbc(0.0, boundary_dofs(V), V)], variables, tags)
 
 
-def _grid(b, n, dim, comm):
+def grid(b, n, dim, comm):
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     domain = create(comm, *[n] * dim)
     return domain, *linear_elements(domain, lambda x: b ** np.arange(dim) @ np.floor(b * x[:dim]))
 
 
 def blocks(b=3, n=120, dim=2, distribution=None, comm=MPI.COMM_WORLD):
-    domain, V, u, v, tags, dx = _grid(b, n, dim, comm)
+    domain, V, u, v, tags, dx = grid(b, n, dim, comm)
     distribution = distribution or scipy.stats.uniform(0.1, 0.9)
     k = sddvs.RandomVariable(domain, distribution, shape=(b**dim,), name="k")
     a = sum(k[i] * flux(u, v) * dx(i) for i in range(b**dim))
@@ -143,7 +147,7 @@ def blocks(b=3, n=120, dim=2, distribution=None, comm=MPI.COMM_WORLD):
 
 
 def local_fields(n=120, comm=MPI.COMM_WORLD):
-    _, V, u, v, tags, dx = _grid(3, n, 2, comm)
+    _, V, u, v, tags, dx = grid(3, n, 2, comm)
     covariance, uniform = sddvs.Matern(0.35, 0.7 / 3, np.inf), scipy.stats.uniform(-1, 2)
     fields = [
         sddvs.RandomField(
@@ -158,7 +162,7 @@ def local_fields(n=120, comm=MPI.COMM_WORLD):
 
 def smooth_field(n=120, comm=MPI.COMM_WORLD):
     """One field of ten terms over all the blocks: the case that favours a global basis."""
-    _, V, u, v, tags, dx = _grid(3, n, 2, comm)
+    _, V, u, v, tags, dx = grid(3, n, 2, comm)
     covariance, uniform = sddvs.Matern(0.2, 0.7, np.inf), scipy.stats.uniform(-1, 2)
     k = sddvs.RandomField(V, covariance, terms=10, mean=1.0, distribution=uniform)
     bcs = [fem.dirichletbc(0.0, boundary_dofs(V), V)]

@@ -24,6 +24,7 @@ from pymor.reductors.coercive import CoerciveRBReductor
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.discretisation import Discretisation
+from sddvs_dolfinx.forms.equations import Equations
 from sddvs_dolfinx.online.evaluator import Evaluator
 from sddvs_dolfinx.online.program import ONE
 
@@ -48,9 +49,9 @@ class Global:
     """A case as global matrices and vectors on the free dofs, one for each distinct factor."""
 
     def __init__(self, case):
-        affine = Discretisation(case.a, case.L, case.bcs, case.tags, None, None).affine(
-            0, 1e-12, 1e-12
-        )
+        affine = Discretisation(
+            Equations(case.a, case.L), bcs=case.bcs, subdomains=case.tags
+        ).affine(0, 1e-12, 1e-12)
         layout, matrices, loads = affine.layout, {}, {}
         free = np.setdiff1d(np.arange(layout.size), layout.fixed)
         for d in affine.subdomains.values():

@@ -1,4 +1,4 @@
-"""Surrogates of steady linear PDEs with random inputs, for FEniCSx.
+"""Surrogates of PDEs with random inputs, for FEniCSx.
 
 Names load on first use, so that ``load`` works where DOLFINx is not installed.
 """
@@ -22,10 +22,11 @@ if TYPE_CHECKING:
     from .gmsh.reader import read_mesh
     from .inputs.covariance import Matern
     from .inputs.fields import RandomField
+    from .inputs.stepping import Stepping
     from .inputs.variables import RandomVariable
-    from .outputs.requests import At, Maximum
+    from .outputs.requests import At, Maximum, Peak
     from .paraview.writer import write_paraview, write_paraview_series
-    from .problem import RandomProblem
+    from .problem import RandomNonlinearProblem, RandomProblem
     from .report import Terms
     from .surrogate import Surrogate, load
 
@@ -37,11 +38,14 @@ __all__ = [
     "InputError",
     "Matern",
     "Maximum",
+    "Peak",
     "RandomField",
+    "RandomNonlinearProblem",
     "RandomProblem",
     "RandomVariable",
     "SddvsError",
     "SddvsWarning",
+    "Stepping",
     "Surrogate",
     "Terms",
     "dirichletbc",
@@ -70,6 +74,9 @@ _WITH_DOLFINX = {
     "piecewise": "forms.piecewise",
     "RandomField": "inputs.fields",
     "RandomProblem": "problem",
+    "RandomNonlinearProblem": "problem",
+    "Peak": "outputs.requests",
+    "Stepping": "inputs.stepping",
     "RandomVariable": "inputs.variables",
     "dirichletbc": "forms.boundary",
     "read_mesh": "gmsh.reader",

@@ -6,90 +6,163 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .errors import InputError
 from .forms.boundary import Boundary, RandomDirichletBC, checked_conditions
-from .forms.integrals import checked, compiled, deep_recursion, integrals_of, space_of
+from .forms.equations import Equations, sorted_terms
+from .forms.integrals import compiled, deep_recursion
+from .forms.roles import check_roles, warn_of_unused
 from .forms.shapes import Shape
+from .forms.stand_in import StandIn
+from .forms.states import States, as_conditions, checked_states, initial_values, update_weights
 from .forms.terms import Role, Separator
 from .inputs.binding import Binding
+from .nonlinear.terms import Term, tabulated
 from .outputs.collection import Outputs
-from .outputs.declaration import declared
+from .outputs.declaration import declared, without_peaks
 from .outputs.moved import pulled_back
-from .outputs.stand_in import StandIn
 from .subdomains.affine_problem import AffineProblem
 from .subdomains.assembly import assemble
 from .subdomains.dof_layout import Layout
 from .subdomains.partition import partition
+from .whole_domain.branches import Branch
+from .whole_domain.newton import Newton
+from .whole_domain.options import by_solver
 from .whole_domain.solver import FullSolver
+from .whole_domain.stepper import LinearSteps, Stepper
 from .whole_domain.system import FullSystem
 
 #: Samples on which a displacement must turn no cell inside out before anything is solved.
 _SURVEYED = 4096
 
 
+type Solver = FullSolver | Branch | Stepper
+
+
 class Discretisation:
-    """Takes the arguments of ``RandomProblem``. Everything here is collective."""
+    """Takes the forms of a problem, and its other arguments. Everything here is collective."""
 
     @deep_recursion()
     def __init__(
         self,
-        a: Any,
-        L: Any,
-        bcs: Any,
-        subdomains: Any,
-        outputs: Any = None,
-        petsc_options: Any = None,
-        correlation: Any = None,
+        equations: Equations,
+        *,
+        bcs: Any = (),
         u: Any = None,
+        subdomains: Any = None,
+        outputs: Any = None,
         derived: Any = None,
+        stepping: Any = None,
         displacement: Any = None,
+        correlation: Any = None,
+        petsc_options: Any = None,
     ) -> None:
-        self.V = V = space_of(a)
-        a, L = checked(a, 2, V, "a"), checked(L, 1, V, "L")
+        self.V = V = equations.space
+        equations = equations.checked()
         if V.mesh.geometry.x.dtype != np.float64:
             raise InputError("The mesh is in single precision. Create it with dtype=np.float64.")
-        bcs, outputs = checked_conditions(bcs, V), _mapping(outputs, "outputs")
-        self._options = _mapping(petsc_options, "petsc_options")
-        stand_in = StandIn(V, u)
+        bcs, self._options = checked_conditions(bcs, V), _mapping(petsc_options, "petsc_options")
+        states = checked_states(stepping, V, u)
+        outputs, peaks = without_peaks(_mapping(outputs, "outputs"), stepping is not None)
+        #: In the outputs, and in the forms. There, a linear problem's ``u`` is data or a state.
+        stand_in, self._u = (
+            StandIn(V, u, states),
+            StandIn(V, u if equations.is_residual else None, states),
+        )
         requests = declared(V, stand_in, outputs, _mapping(derived, "derived"))
         self.shape = shape = None if displacement is None else Shape(V.mesh, displacement)
         if shape is not None:
-            a, L, requests = (
-                shape.form(a, "a"),
-                shape.form(L, "L"),
+            equations, requests = (
+                equations.mapped(shape.form),
                 pulled_back(requests, shape, stand_in),
             )
             bcs = [_pulled_back(bc, shape) for bc in bcs]
-        data = [bc.expression for bc in bcs if isinstance(bc, RandomDirichletBC)]
-        plain = [bc for bc in bcs if not isinstance(bc, RandomDirichletBC)]
-        asked = [request.expression for request in requests.values()]
-        uses = [use for use in (a, L, *asked, *data, shape and shape.given) if use is not None]
-        self.binding = Binding(V.mesh, uses, plain, correlation)
+        weights, starts = np.empty((0, 1, 1)), []
+        if stepping is not None:
+            weights = update_weights(stepping, stand_in)
+            starts = [as_conditions(value, V) for value in initial_values(stepping, V)]
+            starts = (
+                [[_pulled_back(bc, shape) for bc in own] for own in starts] if shape else starts
+            )
 
-        self._a, self._L = map(self.binding.with_realisations, (a, L))
-        self._a_integrals = integrals_of(self._a, V.mesh, "a")
-        self._L_integrals = integrals_of(self._L, V.mesh, "L")
-        if not self._a_integrals:
-            raise InputError("a is zero, so the problem is singular. Check its terms.")
-        self.outputs = Outputs(requests, stand_in, self.binding)
-        self.partition = partition(V, subdomains, a, L)
+        asked = [r.expression for r in requests.values() if r.expression is not None]
+        data = [
+            bc.expression
+            for own in (bcs, *starts)
+            for bc in own
+            if isinstance(bc, RandomDirichletBC)
+        ]
+        plain = [bc for bc in bcs if not isinstance(bc, RandomDirichletBC)]
+        uses = [*equations.forms, *asked, *data, *weights.flat, *([shape.given] if shape else [])]
+        self.binding = Binding(V.mesh, uses, plain, correlation, stepping)
+        check_roles(equations, bcs, shape, stand_in, self.binding, stepping)
+        if stepping is not None:
+            warn_of_unused(stepping, stand_in, [*equations.forms, *asked], uses, plain)
+        self._stepping, self._states = stepping, States(V, weights, starts, self.binding)
+
+        self._equations = equations.mapped(
+            lambda form, _: self._u.substituted(self.binding.with_realisations(form))
+        )
+        self._terms = sorted_terms(self._equations, self._u)
+        self.outputs = Outputs(requests, peaks, stand_in, self.binding, self._states)
+        self.partition = partition(V, subdomains, equations)
         self._boundary = Boundary(V, bcs, self.binding)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return bool(self._terms.nonlinear)
+
+    @cached_property
+    def _solved(self) -> Equations:
+        """The forms of the full solves."""
+        equations = self._equations.with_jacobian(self._u, not self.is_nonlinear)
+        return equations.mapped(lambda form, _: self.binding.with_shared_realisations(form))
 
     @cached_property
     def _compiled(self) -> tuple[fem.Form, fem.Form | None]:
-        a, L = map(self.binding.with_shared_realisations, (self._a, self._L))
-        return compiled(a, "a"), compiled(L, "L") if self._L_integrals else None
+        terms, (first, second) = self._terms, self._equations.names
+        has_load = terms.load or any(terms.carried) or terms.nonlinear
+        return compiled(self._solved.a, first), compiled(
+            self._solved.L, second
+        ) if has_load else None
+
+    @cached_property
+    def _pattern(self) -> fem.Form:
+        """A form whose matrix has an entry for each of every term's."""
+        terms, (u, v) = self._terms, (ufl.TrialFunction(self.V), ufl.TestFunction(self.V))
+        others = [i for own in terms.carried for i in own]
+        if not self._equations.is_residual and all(i.kind != "interior_facet" for i in others):
+            return self._compiled[0]
+        form = ufl.inner(u, v) * ufl.dx(degree=0)
+        if any(i.kind == "interior_facet" for i in terms.operator + others):
+            form += ufl.inner(u("+"), v("-")) * ufl.dS(degree=0)
+        return compiled(form, "a")
 
     @cached_property
     def layout(self) -> Layout:
-        integrals = self._a_integrals + self._L_integrals + self.outputs.integrals
+        integrals = self._terms.integrals + self.outputs.integrals
         return Layout(self.V, self.partition, integrals, self._boundary.dofs)
 
-    def full_solver(self) -> FullSolver:
-        system = FullSystem(self.V, *self._compiled, self._boundary, self.binding, self.shape)
-        return FullSolver(system, self._options)
+    def full_solver(self, progress: bool | None = False) -> Solver:
+        options, of_snes = (
+            by_solver(self._options) if self._equations.is_residual else (self._options, {})
+        )
+
+        def linear() -> FullSolver:
+            system = FullSystem(self.V, *self._compiled, self._boundary, self.binding, self.shape)
+            return FullSolver(system, options)
+
+        if self._stepping is None:
+            return Branch(Newton(linear(), self._u, of_snes)) if self.is_nonlinear else linear()
+        deciding = self.binding.clock.table[:, self.binding.ticks_in(self._solved.a)]
+        steps = (
+            Newton(linear(), self._u, of_snes)
+            if self.is_nonlinear
+            else LinearSteps(linear, deciding)
+        )
+        return Stepper(steps, self._states, self._u, progress)
 
     @deep_recursion()
     def affine(self, seed: int, accuracy: float, output_accuracy: float) -> AffineProblem:
@@ -103,13 +176,14 @@ class Discretisation:
         accuracies = dict.fromkeys(Role, accuracy) | {Role.OUTPUT: output_accuracy}
         separator = Separator(self.V.mesh, self.binding, self.partition.owners, accuracies, seed)
         self.outputs.refresh()
-        integrals = self._a_integrals, self._L_integrals, self.outputs.linear_terms()
-        affine = assemble(
-            self.V, self._compiled[0], *integrals, self._boundary, separator, self.layout
-        )
+        given = self._terms, self.outputs.linear_terms(), self._boundary, self._states
+        affine = assemble(self.V, self._pattern, *given, separator, self.layout)
         if self.shape is None:
             return affine
         return replace(affine, guards=self.shape.guards(self.binding, affine.graph))
+
+    def nonlinear_terms(self) -> dict[int, list[Term]]:
+        return tabulated(self._terms.nonlinear, self._u, self.binding, self.layout)
 
     def is_stale(self) -> bool:
         """Whether the mesh or the data of the displacement changed, which are read only once."""

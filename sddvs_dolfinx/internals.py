@@ -41,6 +41,11 @@ def storage_of(bc: fem.DirichletBC) -> np.ndarray:
     return _unwrapped(bc.g).value
 
 
+def is_value_of(bc: fem.DirichletBC, source: Any) -> bool:
+    """Whether a condition reads its value from this very Constant or Function."""
+    return _unwrapped(bc.g) is _unwrapped(source)
+
+
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether a condition is on ``V`` or on one of its sub-spaces."""
     return bool(V._cpp_object.contains(_unwrapped(bc.function_space)))

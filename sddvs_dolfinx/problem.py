@@ -1,4 +1,4 @@
-"""``RandomProblem``: the way from a user's forms to a surrogate."""
+"""``RandomProblem`` and ``RandomNonlinearProblem``: the way from a user's forms to a surrogate."""
 
 import numbers
 import sys
@@ -13,13 +13,16 @@ from dolfinx import fem
 
 from .condensed.galerkin import GalerkinReduction
 from .condensed.rounds import train_condensed
-from .discretisation import Discretisation
+from .discretisation import Discretisation, Solver
 from .errors import ConvergenceError, InputError, warn, whole_number
 from .explicit.memory import refuse_if_too_large
 from .explicit.passes import train_explicit
 from .explicit.schur_study import schur_complement
+from .forms.equations import Equations
+from .forms.roles import warn_of_changed_states
 from .functions import DerivedFunctions, Functions, as_function
 from .inputs.fixed_attributes import fixed_attributes
+from .inputs.stepping import Stepping
 from .online.threads import serial_blas
 from .parallel import require_agreement
 from .report import Report, Terms, progress_bar
@@ -32,78 +35,58 @@ from .training.separation_accuracy import Method, Separated, first_accuracies
 from .training.tightening import train_to_promise
 from .training.verdict import Verdict
 from .validation import validate
-from .whole_domain.solver import FULL_ACCURACY, FullSolver
+from .whole_domain.solver import FULL_ACCURACY
+from .whole_domain.stepper import Stepper
 
-
-@fixed_attributes(
+_fixed = fixed_attributes(
     once="names",
-    never="a L bcs u subdomains outputs derived displacement correlation petsc_options",
+    never="a L F J bcs u subdomains outputs derived stepping displacement correlation "
+    "petsc_options",
     remedy="Make a new problem.",
 )
-class RandomProblem:
-    """Find u with a(u, v; ξ) = L(v; ξ) for all v, for every input ξ. All calls are collective.
 
-    Args:
-        a: The bilinear form, as for ``LinearProblem``, with random variables in it.
-        L: The linear form.
-        bcs: Conditions from ``fem.dirichletbc`` or ``sddvs.dirichletbc``.
-        u: The Function that stands for the solution in outputs and derived fields. It is never
-            changed.
-        subdomains: Cell ``MeshTags``; a number of parts to cut; or None, which takes the tags
-            of the forms' ``dx`` if it has any, and else picks a number.
-        outputs: By name: a form in ``u``, or linear in the test function; an ``At``; a
-            ``Maximum``; or an array with a point in each row, for the solution there.
-        derived: By name, a pair of an expression of ``u`` and the space to interpolate it in.
-        displacement: A vector expression of position, Functions and variables. The forms,
-            conditions and outputs hold on the mesh whose nodes are moved by it.
-        correlation: Rank correlations between columns of a sample, by pairs of their names.
-        petsc_options: For the full solves. The default is MUMPS.
+
+class Problem:
+    """What linear and nonlinear problems share. All calls are collective.
 
     Attributes:
         names: One for each column of a sample, in the order in which the variables were made.
     """
 
-    def __init__(
-        self,
-        a: Any,
-        L: Any,
-        *,
-        bcs: Sequence[Any] = (),
-        u: Any = None,
-        subdomains: Any = None,
-        outputs: Mapping[str, Any] | None = None,
-        derived: Mapping[str, Any] | None = None,
-        displacement: Any = None,
-        correlation: Mapping[tuple[str, str], float] | None = None,
-        petsc_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
-        given = subdomains, outputs, petsc_options, correlation, u, derived, displacement
+    def _take(self, equations: Equations, bcs: Any, **arguments: Any) -> None:
         # Copies, since a displacement whose data change makes them be read again.
-        self._arguments: tuple[Any, ...] = (
-            a,
-            L,
-            bcs,
-            *(dict(g) if isinstance(g, Mapping) else g for g in given),
-        )
-        self._discrete = Discretisation(*self._arguments)
-        self._inputs, self._comm = self._discrete.binding.inputs, self._discrete.V.mesh.comm
-        self._kept: tuple[FullSolver, fem.Function] | None = None
+        copies = {k: dict(v) if isinstance(v, Mapping) else v for k, v in arguments.items()}
+        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
+        self._discretise = partial(Discretisation, equations, bcs=bcs, **copies)
+        self._discrete, self._stepping = self._discretise(), arguments["stepping"]
+        self._inputs, self._comm = self._discrete.binding.sampled, self._discrete.V.mesh.comm
+        self._kept: tuple[Solver, fem.Function] | None = None
         self.names = list(self._inputs.names)
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         """``(n, d)`` independent samples of the inputs, the same on every rank."""
         return self._inputs.sample(n, seed)
 
-    def solve(self, xi: Any) -> Any:
-        """The finite element solution from the unsplit forms; a list for several samples."""
+    def solve(self, xi: Any, step: int = -1) -> Any:
+        """The finite element solution from the unsplit forms; a list for several samples.
+
+        In time, it is that of one ``step``, an index into ``times[1:]``.
+        """
+        step = self._discrete.binding.clock.index(step)
+        require_agreement(self._comm, "solve", step)
         batch = self._inputs.read_together(xi, self._comm)
         self._renew()
-        self._kept = self._kept or (self._discrete.full_solver(), fem.Function(self._discrete.V))
+        if self._discrete.is_nonlinear:
+            self._release_solver()  # it has read the first guess
+        self._kept = self._kept or (
+            self._discrete.full_solver(None),
+            fem.Function(self._discrete.V),
+        )
         solver, blank = self._kept
+        solve = partial(solver.solve, step=step) if isinstance(solver, Stepper) else solver.solve
         try:
             with serial_blas():
-                values = [solver.solve(sample, FULL_ACCURACY) for sample in batch]
+                values = [solve(sample, FULL_ACCURACY) for sample in batch]
         except BaseException:
             self._release_solver()  # it may be half assembled
             raise
@@ -113,7 +96,7 @@ class RandomProblem:
     def _renew(self) -> None:
         if self._discrete.is_stale():
             self._release_solver()
-            self._discrete = Discretisation(*self._arguments)
+            self._discrete = self._discretise()
 
     def __del__(self) -> None:
         # As LinearProblem does: in parallel, PETSc frees nothing that is merely dropped.
@@ -159,6 +142,10 @@ class RandomProblem:
         require_agreement(self._comm, "train", tol, method, seed, samples, terms, tolerances)
         self._release_solver()  # its factors would double the memory
         discrete = self._discrete
+        if method == "explicit":
+            self._require_steady_and_linear('method="explicit"', 'Use method="condensed".')
+        if self._stepping is not None:
+            warn_of_changed_states(self._stepping, self._comm)
         run: Method = partial(train_condensed, reduce=GalerkinReduction, samples=samples)
         if method == "explicit":
             run = partial(train_explicit, samples=samples, terms=terms)
@@ -168,10 +155,13 @@ class RandomProblem:
             assemble = ledger.stopwatch("assembly")(partial(discrete.affine, seed))
             accuracies = np.array(first_accuracies(tol, tolerances))
             affine = assemble(*accuracies)
+            nonlinear = ledger.stopwatch("assembly")(discrete.nonlinear_terms)()
             if method == "explicit":
                 refuse_if_too_large(affine, samples, terms)
-            with closing(discrete.full_solver()) as solver, ledger.stopwatch("reduction"):
-                training = begin(affine, solver, discrete.outputs, tolerances, seed, ledger)
+            with closing(discrete.full_solver(progress)) as solver, ledger.stopwatch("reduction"):
+                training = begin(
+                    affine, nonlinear, solver, discrete.outputs, tolerances, seed, ledger
+                )
                 if terms is not None:  # the counts are fixed, whatever the outputs' errors
                     training = replace(training, least_aim=training.aim)
                 start = Separated(training, assemble, accuracies, Calibration())
@@ -183,6 +173,10 @@ class RandomProblem:
         for message in explain_outputs(verdict, method) if terms is None else ():
             warn(message)
         return model
+
+    def _require_steady_and_linear(self, subject: str, remedy: str) -> None:
+        if self._stepping is not None or self._discrete.is_nonlinear:
+            raise InputError(f"{subject} is for steady linear problems, as in the paper. {remedy}")
 
     def _surrogate(self, verdict: Verdict, report: Report) -> Surrogate:
         discrete, candidate = self._discrete, verdict.candidate
@@ -207,11 +201,112 @@ class RandomProblem:
         Returns the global numbers of the subdomain's g interface dofs, and ``(n, g, g)`` values.
         """
         batch = self._inputs.read_together(xi, self._comm)
+        self._require_steady_and_linear("schur_complement", "Study one of those.")
         training = self.sample(whole_number(samples, "samples"), seed)
         self._renew()
         with serial_blas():
             affine = self._discrete.affine(seed, FULL_ACCURACY, 1)
             return schur_complement(affine, tag, batch, training, Terms(schur=terms))
+
+
+@_fixed
+class RandomProblem(Problem):
+    """Find u with a(u, v; ξ) = L(v; ξ) for all v, for every input ξ. All calls are collective.
+
+    Args:
+        a: The bilinear form, as for ``LinearProblem``, with random variables in it.
+        L: The linear form.
+        bcs: Conditions from ``fem.dirichletbc`` or ``sddvs.dirichletbc``.
+        u: The Function that stands for the solution in outputs and derived fields. It is never
+            changed.
+        subdomains: Cell ``MeshTags``; a number of parts to cut; or None, which takes the tags
+            of the forms' ``dx`` if it has any, and else picks a number.
+        outputs: By name: a form in ``u``, or linear in the test function; an ``At``; a
+            ``Maximum``; or an array with a point in each row, for the solution there.
+        derived: By name, a pair of an expression of ``u`` and the space to interpolate it in.
+        stepping: A ``Stepping``, if the forms are one step of a time loop.
+        displacement: A vector expression of position, Functions and variables. The forms,
+            conditions and outputs hold on the mesh whose nodes are moved by it.
+        correlation: Rank correlations between columns of a sample, by pairs of their names.
+        petsc_options: For the full solves. The default is MUMPS.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        bcs: Sequence[Any] = (),
+        u: Any = None,
+        subdomains: Any = None,
+        outputs: Mapping[str, Any] | None = None,
+        derived: Mapping[str, Any] | None = None,
+        stepping: Stepping | None = None,
+        displacement: Any = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._take(
+            Equations(a, L),
+            bcs,
+            u=u,
+            subdomains=subdomains,
+            outputs=outputs,
+            derived=derived,
+            stepping=stepping,
+            displacement=displacement,
+            correlation=correlation,
+            petsc_options=petsc_options,
+        )
+
+
+@_fixed
+class RandomNonlinearProblem(Problem):
+    """Find u with F(u; v, ξ) = 0 for all v, for every input ξ. All calls are collective.
+
+    Args:
+        F: The residual, as for ``NonlinearProblem``, with random variables in it.
+        u: The Function that stands for the solution. Its values are the first guess, and it is
+            never changed.
+        bcs: Conditions from ``fem.dirichletbc`` or ``sddvs.dirichletbc``.
+        J: The Jacobian for the full solves. The default is the derivative of F.
+        petsc_options: For the full solves: those of SNES, and of its linear solver.
+
+    The other arguments are those of ``RandomProblem``.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        u: Any,
+        *,
+        bcs: Sequence[Any] = (),
+        J: Any = None,
+        subdomains: Any = None,
+        outputs: Mapping[str, Any] | None = None,
+        derived: Mapping[str, Any] | None = None,
+        stepping: Stepping | None = None,
+        displacement: Any = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(u, fem.Function):
+            raise InputError(
+                "The second argument is u, the fem.Function that F is written in, not "
+                f"{type(u).__name__}. For a and L, use RandomProblem."
+            )
+        self._take(
+            Equations(J, F, is_residual=True),
+            bcs,
+            u=u,
+            subdomains=subdomains,
+            outputs=outputs,
+            derived=derived,
+            stepping=stepping,
+            displacement=displacement,
+            correlation=correlation,
+            petsc_options=petsc_options,
+        )
 
 
 def _report(training: Training, method: str, verdict: Verdict) -> Report:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Container, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -27,20 +28,22 @@ from .saved import model as saved
 
 
 @fixed_attributes(
-    once="names",
+    once="names times",
     never="distribution correlation",
     remedy="It keeps the inputs that it was trained on. Train a new problem for others.",
 )
 class Surrogate:
-    """A trained model: made by ``RandomProblem.train`` or ``load``.
+    """A trained model: made by a problem's ``train``, or by ``load``.
 
     ``xi`` is one sample ``(d,)``, a batch ``(n, d)``, or anything with names: a mapping, a
     DataFrame, a Series or a structured array. Those are read by name, and may hold others too.
     Arrays that are returned have the samples on their first axis, also if there is only one.
+    In time they have the steps on their second, and ``step`` is an index into ``times``.
     Under MPI, whatever returns arrays for ``xi`` is local, and all the rest is collective.
 
     Attributes:
         names: One for each column of a sample.
+        times: The end of each step, or None if the problem is steady.
         report: How training went.
         interface: The separated representation on the interface.
         interiors: That on each subdomain's interior, by tag.
@@ -57,6 +60,7 @@ class Surrogate:
         self._model, self._functions, self._validator = model, functions, validator
         self._comm = functions.basis.comm if functions else Serial()
         self.names, self.report = list(model.inputs.names), report
+        self.times = model.clock.times
         faces = model.face_count
         self.interface = Separated(model, functions, range(faces))
         self.boundary = Separated(model, functions, range(faces, faces + 1))
@@ -71,33 +75,41 @@ class Surrogate:
 
     def coefficients(self, xi: Any) -> np.ndarray:
         """``(n, N)``: every stochastic factor needed to rebuild the solution."""
-        return self._model.values(_batch(self._model, xi), self._model.coefficient_nodes)
+        model = self._model
+        return model.values(_batch(model, xi), model.clock.readings(model.coefficient_nodes))
 
-    def solution(self, xi: Any) -> Any:
+    def solution(self, xi: Any, step: int = -1) -> Any:
         """A Function in the user's space, boundary data included; a list for several samples."""
         functions = require_functions(self._functions)
-        rows = self.coefficients(self._model.inputs.read_together(xi, self._comm))
+        model, (batch, step) = self._model, self._shared(xi, step)
+        rows = model.values(batch, model.clock.readings(model.coefficient_nodes, step))
         solutions = [functions.make(functions.basis.expand(row), "u") for row in rows]
         return solutions[0] if len(solutions) == 1 else solutions
 
-    def derived(self, xi: Any) -> dict[str, Any]:
+    def derived(self, xi: Any, step: int = -1) -> dict[str, Any]:
         """By name, a Function in the field's own space; a list for several samples."""
         functions = require_functions(self._functions)
         if not functions.derived:
             raise InputError(
                 "This surrogate has no derived fields. Pass derived={...} to the problem."
             )
-        return {name: self._field(own, name, xi) for name, own in functions.derived.items()}
+        return {name: self._field(own, name, xi, step) for name, own in functions.derived.items()}
 
     def displacement(self, xi: Any) -> Any:
         """How the mesh's nodes move, as a Function; a list for several samples."""
         if (own := require_functions(self._functions).fields.get(DISPLACEMENT)) is None:
             raise InputError("This surrogate has a fixed shape. Pass displacement= to the problem.")
-        return self._field(own, "displacement", xi)
+        return self._field(own, "displacement", xi, 0)
 
-    def _field(self, own: Any, name: str, xi: Any) -> Any:
-        batch = _batch(self._model, self._model.inputs.read_together(xi, self._comm))
-        rows = own.field.values(self._model, batch).T
+    def _shared(self, xi: Any, step: Any) -> tuple[np.ndarray, int]:
+        """The arguments of a collective call."""
+        with together(self._comm):
+            step = self._model.clock.index(step)
+        require_agreement(self._comm, "this call", step)
+        return _batch(self._model, self._model.inputs.read_together(xi, self._comm)), step
+
+    def _field(self, own: Any, name: str, xi: Any, step: Any) -> Any:
+        rows = own.field.values(self._model, *self._shared(xi, step)).T
         fields = [self._functions.make(row, name, own.blank) for row in rows]
         return fields[0] if len(fields) == 1 else fields
 
@@ -107,13 +119,13 @@ class Surrogate:
         return model.by_output(model.values(_batch(model, xi), model.output_nodes))
 
     def gradient(self, xi: Any) -> dict[str, np.ndarray]:
-        """The derivatives of ``outputs``, by the reduced adjoint, on one more axis of length d."""
+        """The derivatives of ``outputs``, exact for the surrogate, on one more axis of length d."""
         model = self._with_outputs()
         return model.by_output(model.gradients(_batch(model, xi), model.output_nodes))
 
     def _with_outputs(self) -> ReducedModel:
         if not self._model.outputs:
-            raise InputError("This surrogate has no outputs. Pass outputs={...} to RandomProblem.")
+            raise InputError("This surrogate has no outputs. Pass outputs={...} to the problem.")
         return self._model
 
     def error_estimate(self, xi: Any) -> np.ndarray:
@@ -152,20 +164,40 @@ class Surrogate:
         return sobol_indices(self._model, self._comm, name, count, seed, progress, error)
 
     def write_realisations(self, path: str | os.PathLike[str], xi: Any) -> Path:
-        """A ParaView series with one step for each sample: "u", derived fields, "displacement"."""
-        functions = require_functions(self._functions)
+        """A ParaView series of "u", the derived fields and "displacement".
 
-        def step(sample: np.ndarray) -> dict[str, Any]:
-            derived, own = self.derived(sample) if functions.derived else {}, {}
-            own[_unused("u", derived)] = self.solution(sample)
-            if DISPLACEMENT in functions.fields:
-                own[_unused("displacement", derived)] = self.displacement(sample)
-            return own | derived
+        It has one step for each sample. In time it has the real steps, and if there are several
+        samples, their fields are "u 0", "u 1" and so on.
+        """
+        functions, model = require_functions(self._functions), self._model
+        batch = self._shared(xi, 0)[0]
+        names = {name: name for name in functions.fields}
+        if DISPLACEMENT in names:
+            names[DISPLACEMENT] = _unused("displacement", functions.derived)
 
-        return _write_series(path, map(step, self._model.inputs.read_together(xi, self._comm)))
+        def steps(sample: np.ndarray) -> Iterator[dict[str, Any]]:
+            rows = model.values(sample[None], model.clock.readings(model.coefficient_nodes))
+            solutions = functions.basis.each(rows.reshape(len(model.clock), -1))
+            fields = {
+                n: own.field.each_step(model, sample, True) for n, own in functions.fields.items()
+            }
+            for solution in solutions:
+                made = {_unused("u", functions.derived): functions.make(solution, "u")}
+                for name in sorted(fields, key=lambda name: name != DISPLACEMENT):
+                    blank = functions.fields[name].blank
+                    made[names[name]] = functions.make(next(fields[name]), names[name], blank)
+                yield made
+
+        if self.times is None or len(batch) == 1:
+            return _write_series(path, chain.from_iterable(map(steps, batch)), self.times)
+        together_in_time = (
+            {f"{name} {i}": field for i, own in enumerate(step) for name, field in own.items()}
+            for step in zip(*map(steps, batch), strict=True)
+        )
+        return _write_series(path, together_in_time, self.times)
 
     def write_modes(self, path: str | os.PathLike[str]) -> Path:
-        """A ParaView series whose step j is the mode that goes with ``coefficients(xi)[:, j]``."""
+        """A ParaView series whose step j is the mode of ``coefficients(xi)[..., j]``."""
         whole = Separated(self._model, self._functions, range(len(self._model.pieces)))
         return _write_series(path, ({"mode": mode} for mode in whole.modes))
 
@@ -189,6 +221,11 @@ class Surrogate:
         ]
         return [
             ("inputs", self._model.inputs.listed()),
+            *(
+                []
+                if self.times is None
+                else [("steps", f"{len(self.times)}, up to the time {self.times[-1]:g}")]
+            ),
             ("outputs", ", ".join(outputs) or "none"),
             ("coefficients", str(len(self._model.coefficient_nodes))),
             *self.report.rows(),
@@ -210,9 +247,9 @@ class Separated:
         self._columns = np.unique(np.concatenate([np.empty(0, np.int64), *columns]))
 
     def coefficients(self, xi: Any) -> np.ndarray:
-        """``(n, modes)``, at a cost that does not depend on the mesh."""
+        """``(n, modes)``, or ``(n, steps, modes)``, at a cost that does not depend on the mesh."""
         nodes = self._model.coefficient_nodes[self._columns]
-        return self._model.values(_batch(self._model, xi), nodes)
+        return self._model.values(_batch(self._model, xi), self._model.clock.readings(nodes))
 
     @property
     def modes(self) -> Sequence[Any]:
@@ -267,7 +304,7 @@ def _unused(name: str, taken: Container[str]) -> str:
     return _unused(name + "_", taken) if name in taken else name
 
 
-def _write_series(path: Any, steps: Iterator[dict[str, Any]]) -> Path:
+def _write_series(path: Any, steps: Iterator[dict[str, Any]], times: Any = None) -> Path:
     from .paraview.writer import write_paraview_series
 
-    return write_paraview_series(path, steps)
+    return write_paraview_series(path, steps, times=times)

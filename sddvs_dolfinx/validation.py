@@ -14,6 +14,8 @@ from .training.candidate import Candidate
 from .training.output_errors import predicted
 from .training.output_promise import Promise, Scale, lengths
 from .whole_domain.solver import FULL_ACCURACY
+from .whole_domain.stepper import Stepper
+from .whole_domain.trajectory import Trajectory
 
 
 def validate(
@@ -27,17 +29,26 @@ def validate(
     if discrete.is_stale():
         raise InputError("The mesh or the displacement's data changed since training. Train again.")
     model, basis, layout = candidate.model, candidate.basis, discrete.layout
-    masks = 1, basis.indicator(range(model.face_count or len(model.pieces)))
-    errors, sums = [], {name: np.zeros(2) for name in promises}
+    on_interface = range(model.face_count or len(model.pieces))
+    regions = (1, slice(None)), (basis.indicator(on_interface)[:, None], slice(len(on_interface)))
+    errors: list[list[np.ndarray]] = []
+    sums = {name: np.zeros(2) for name in promises}
     discrete.outputs.refresh()
     bar = progress_bar(layout.comm, progress, "validating", "solves", len(samples))
-    with bar, serial_blas(), closing(discrete.full_solver()) as solver:
+    with bar, serial_blas(), closing(discrete.full_solver(progress)) as solver:
         for one in model.inputs.read_together(samples, layout.comm)[:, None]:
-            exact = solver.solve(one[0], FULL_ACCURACY)
-            miss = basis.expand(model.values(one, model.coefficient_nodes)[0]) - exact
-            errors.append(
-                [relative(layout.norms(m * miss), layout.norms(m * exact)) for m in masks]
-            )
+            if isinstance(solver, Stepper):
+                exact = next(solver.solve_many(one, FULL_ACCURACY))[0]
+            else:
+                exact = Trajectory.of(solver.solve(one[0], FULL_ACCURACY))
+            rows = model.values(one, model.clock.readings(model.coefficient_nodes))
+            within, outside = candidate.miss(rows.reshape(len(model.clock), -1), exact)
+            errors.append([])
+            for mask, pieces in regions:
+                squares = layout.norms(mask * within) ** 2 + model.squared_norms(
+                    outside, pieces
+                ).sum(0)
+                errors[-1].append(relative(np.sqrt(squares), layout.norms(mask * exact.columns)))
             found = predicted(candidate, one) if promises else {}
             for name, q in discrete.outputs.of_solutions(one, [exact]).items():
                 sums[name] += lengths(layout.comm, np.hstack([found[name] - q, q]))
@@ -49,5 +60,5 @@ def validate(
         output_errors[name] = promise.relative(miss / len(samples))
         if promise.is_exempt:
             round_off_only[name] = float(miss / len(samples))
-    everywhere, on_interface = np.transpose(errors)
-    return Validation(samples, everywhere, on_interface, output_errors, round_off_only)
+    everywhere, on_faces = np.transpose(errors)
+    return Validation(samples, everywhere, on_faces, output_errors, round_off_only)

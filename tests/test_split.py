@@ -12,12 +12,13 @@ import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.discretisation import Discretisation
 from sddvs_dolfinx.explicit.condensation import exact_condensation
 from sddvs_dolfinx.explicit.interface_operator import InterfaceOperator
+from sddvs_dolfinx.forms.equations import Equations
 from sddvs_dolfinx.forms.integrals import MAX_DEPTH
 from sddvs_dolfinx.online.evaluator import Evaluator
 
 
 def split(case, accuracy=1e-13):
-    return Discretisation(case.a, case.L, case.bcs, case.tags, None, None).affine(
+    return Discretisation(Equations(case.a, case.L), bcs=case.bcs, subdomains=case.tags).affine(
         0, accuracy, accuracy
     )
 

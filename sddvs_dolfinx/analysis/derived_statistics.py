@@ -32,10 +32,12 @@ class DerivedStatistics(FieldStatistics):
         functions: Any,
         name: str,
         source: SampleSource,
+        step: int,
         progress: bool | None,
     ) -> None:
         self._model, self._functions, self._source = model, functions, source
         self._own, self._progress = functions.derived[name], progress
+        self._step, self._readings = step, model.clock.readings(self._own.field.nodes, step)
         self._fields: dict[str, Any] = {}
         self.name, self.count = name, source.count
 
@@ -67,11 +69,16 @@ class DerivedStatistics(FieldStatistics):
             }
         return self._fields
 
+    def _at_step(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The samples with the clock's columns, and the coefficients that the field needs."""
+        model = self._model
+        return model.clock.rows(samples, self._step), model.values(samples, self._readings)
+
     def _centres(self) -> dict[int, np.ndarray]:
         field, centres = self._own.field, {}
         with together(field.comm):
             first = np.vstack(list(self._source.chunks(min(self.count, _CENTRE))))
-            coefficients = self._model.values(first, field.nodes)
+            first, coefficients = self._at_step(first)
             for block in field.blocks:
                 parts = field.checked(self._model, block, first, coefficients)
                 centres[id(block)] = np.concatenate([np.median(part, axis=1) for part in parts])
@@ -100,7 +107,7 @@ class DerivedStatistics(FieldStatistics):
 
     def _batches(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for samples in self._source.chunks(count, self._width()):
-            coefficients = self._model.values(samples, self._own.field.nodes)
+            samples, coefficients = self._at_step(samples)
             for start in range(0, len(samples), _BATCH):
                 yield samples[start : start + _BATCH], coefficients[start : start + _BATCH]
 
@@ -108,7 +115,7 @@ class DerivedStatistics(FieldStatistics):
         model, field = self._model, self._own.field
         with together(field.comm):
             batch = np.vstack(list(self._source.chunks(count)))
-            coefficients = model.values(batch, field.nodes)
+            batch, coefficients = self._at_step(batch)
 
         def on_block(block: PointBlock) -> np.ndarray:
             return np.concatenate(

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError
+from ..online.clock import Clock
 from ..report import Report, Validation
 from .sensitivity import SobolIndices
 from .statistics import OutputStatistics
@@ -127,19 +128,43 @@ def plot_band(
     *,
     coverage: float = 0.9,
     component: Any = (),
+    step: int | None = None,
 ) -> Axes:
-    """The mean of a point output along its ``points``, in a band of ``coverage`` of the samples."""
+    """The mean of an output, in a band of ``coverage`` of the samples.
+
+    It is drawn along the output's ``points``. One that has steps is drawn against time, where
+    ``component`` picks the point and its entry, or along its points at one ``step``.
+    """
     if not isinstance(output, OutputStatistics) or not np.ndim(output.mean):
-        raise InputError("plot_band takes stats.outputs[name], for an output given as points.")
-    mean = _picked(output.mean.T, component, 1)
-    distance = np.arange(len(mean), dtype=float)
-    if points is not None:
+        raise InputError("plot_band takes stats.outputs[name], for an output at points or in time.")
+    curves = np.array([output.mean, *output.quantile([0.5 - coverage / 2, 0.5 + coverage / 2])])
+    if step is not None:
+        if output.times is None:
+            raise InputError(f"Output {output.name!r} has no steps. Leave out step.")
+        curves = curves[:, Clock(np.column_stack([output.times] * 2)).index(step)]
+    in_time = output.times is not None and step is None
+    if in_time and curves[0, 0].size == 1:
+        curves, component = curves.reshape(3, -1), ()
+    mean, low, high = (
+        _picked(np.moveaxis(curve, 0, -1) if in_time else curve.T, component, 1) for curve in curves
+    )
+    distance, label = np.arange(len(mean), dtype=float), "point"
+    if in_time:
+        distance, label = np.asarray(output.times if points is None else points), "time"
+        if distance.shape != mean.shape:
+            raise InputError(
+                f"Output {output.name!r} is drawn against its {len(mean)} times. To draw it along "
+                "points, give a step."
+            )
+    elif points is not None:
         if len(points) != len(mean):
             raise InputError(f"Output {output.name!r} has {len(mean)} points, not {len(points)}.")
         steps = np.diff(np.reshape(points, (len(mean), -1)), axis=0)
-        distance = np.append(0, np.cumsum(np.linalg.norm(steps, axis=1)))
-    low, high = (q.T[component] for q in output.quantile([0.5 - coverage / 2, 0.5 + coverage / 2]))
-    ax = _axes(ax, "point" if points is None else "distance along the line", output.name)
+        distance, label = (
+            np.append(0, np.cumsum(np.linalg.norm(steps, axis=1))),
+            "distance along the line",
+        )
+    ax = _axes(ax, label, output.name)
     ax.fill_between(distance, low, high, alpha=0.3, label=f"{coverage:.0%} of samples")
     ax.plot(distance, mean, label="mean")
     ax.legend()

@@ -75,7 +75,7 @@ def sobol_indices(
     if name not in model.outputs:
         raise InputError(
             f"No output is named {name!r}. There are: {', '.join(model.outputs) or 'none'}. "
-            "Outputs are declared in RandomProblem(..., outputs=...)."
+            "Outputs are declared in the problem's outputs=."
         )
     inputs, nodes = model.inputs, model.outputs[name].ravel()
     singles, wholes = (

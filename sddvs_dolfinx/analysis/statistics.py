@@ -1,17 +1,21 @@
 """Moments, quantiles and exceedance probabilities, of the outputs and of the solution."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..errors import whole_number
 from ..online.basis import Block
 from ..online.model import ReducedModel, chunks
 from ..online.threads import serial_blas
-from ..parallel import Comm, together, total
+from ..parallel import Comm, require_agreement, together, total
 from ..report import as_html, as_text, progress_bar
+from .coefficient_moments import CoefficientMoments, steps_in_one_pass
 from .derived_statistics import DerivedStatistics
 from .field_statistics import FieldStatistics, Reduce, all_values, levels_of, require_functions
 from .sample_sources import SampleSource
@@ -30,6 +34,8 @@ class OutputStatistics:
     standard_error: Any
     count: int
     _entries: Callable[[slice], np.ndarray] = field(repr=False)
+    #: The times along the first axis, if it has steps.
+    times: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def variance(self) -> Any:
@@ -65,8 +71,8 @@ class OutputStatistics:
 class Statistics(FieldStatistics):
     """Statistics over ``count`` samples. Making them is collective, and so are the methods.
 
-    The fields come from the moments of the coefficients, so their cost is not samples × dofs.
-    The moments are taken about a point near the mean, so a small spread keeps its digits.
+    The fields are those of the last step. The moments are taken about a point near the mean, so a
+    small spread keeps its digits.
     """
 
     def __init__(
@@ -80,19 +86,19 @@ class Statistics(FieldStatistics):
         self._model, self._functions, self._source = model, functions, source
         self.count = count = source.count
         self._progress = progress
-        coefficients = model.coefficient_nodes if functions else model.coefficient_nodes[:0]
-        nodes, first = np.concatenate([coefficients, model.output_nodes]), len(coefficients)
-        groups = {p.columns.tobytes(): p.columns for p in model.pieces} if functions else {}
+        self._comm, self._step = comm, len(model.clock) - 1
+        moments = CoefficientMoments(model, [self._step] if functions else [])
+        first = len(moments.readings) if functions else 0
+        nodes = np.concatenate([moments.readings[:first], model.output_nodes])
         sizes = np.array(source.sizes)
         keeps = count * (len(nodes) - first) <= _MOST_KEPT
 
         sums, squares = np.zeros((len(sizes), len(nodes))), np.zeros(len(nodes) - first)
-        grams = {key: np.zeros((len(columns), len(columns))) for key, columns in groups.items()}
         kept: list[np.ndarray] = [np.empty((0, len(squares)))]
         own = np.array_split(np.arange(len(sizes)), comm.size)[comm.rank]
         bar = progress_bar(comm, progress, "statistics", "samples", sizes[own].sum())
         with together(comm), bar, serial_blas():
-            centre = np.median(model.values(next(source.part(0, 15, len(nodes))), nodes), axis=0)
+            centre = _centre(model, source, nodes)
             for index in own:
                 for batch in source.part(index, sizes[index], len(nodes)):
                     values = model.values(batch, nodes)
@@ -101,9 +107,7 @@ class Statistics(FieldStatistics):
                     values -= centre
                     sums[index] += values.sum(axis=0)
                     squares += np.einsum("so,so->o", values[:, first:], values[:, first:])
-                    for key, columns in groups.items():
-                        part = values.take(columns, axis=1)
-                        grams[key] += part.T @ part
+                    moments.add(values[:, :first])
                     bar.update(len(values))
         sums, squares = total(comm, sums), total(comm, squares)
         held = None
@@ -123,33 +127,76 @@ class Statistics(FieldStatistics):
             for name, nodes in model.outputs.items()
         }
         self.outputs = {
-            name: OutputStatistics(name, mean, std, error, count, entries[name])
+            name: OutputStatistics(
+                name, mean, std, error, count, entries[name], model.times_of(name)
+            )
             for name, (mean, std, error) in model.by_output(table).items()
         }
+        #: Shared with the statistics of other steps.
+        self._window = [moments]
         if functions:
-            covariances = {
-                key: total(comm, grams[key]) / count - np.outer(offset[columns], offset[columns])
-                for key, columns in groups.items()
-            }
+            moments.finish(comm, count, centre[:first])
+            self._fields = moments.fields(functions, self._step)
 
-            def variances(block: Block) -> np.ndarray:
-                weighted = block.modes @ covariances[block.columns.tobytes()]
-                return np.maximum(np.einsum("im,im->i", weighted, block.modes), 0)
+    def at(self, step: int) -> "Statistics":
+        """The same, with the fields of another step. ``outputs`` still have all steps.
 
-            with serial_blas():
-                variance = functions.basis.field(variances)
-            self._fields = {
-                "mean": functions.make(functions.basis.expand(centre + offset), "mean"),
-                "variance": functions.make(variance, "variance"),
-                "std": functions.make(np.sqrt(variance), "std"),
-            }
+        One more pass over the samples serves this step and many after it.
+        """
+        model, functions = self._model, require_functions(self._functions)
+        with together(self._comm):
+            step = model.clock.index(step)
+        require_agreement(self._comm, "at", step)
+        if step == self._step:
+            return self
+        if step not in self._window[0].steps:
+            count = steps_in_one_pass(model)
+            start = step - step % count
+            self._window[0] = self._passed(range(start, min(start + count, len(model.clock))))
+        other = object.__new__(Statistics)
+        vars(other).update(vars(self), _step=step, _fields=self._window[0].fields(functions, step))
+        vars(other).pop("derived", None)
+        return other
+
+    def _passed(self, steps: range) -> CoefficientMoments:
+        model, source, comm = self._model, self._source, self._comm
+        moments, sizes = CoefficientMoments(model, steps), np.array(source.sizes)
+        own = np.array_split(np.arange(len(sizes)), comm.size)[comm.rank]
+        bar = progress_bar(comm, self._progress, "statistics", "samples", sizes[own].sum())
+        with together(comm), bar, serial_blas():
+            centre = _centre(model, source, moments.readings)
+            for index in own:
+                for batch in source.part(index, sizes[index], len(centre)):
+                    moments.add(model.values(batch, moments.readings) - centre)
+                    bar.update(len(batch))
+        moments.finish(comm, self.count, centre)
+        return moments
+
+    def write_series(self, path: str | os.PathLike[str], *, every: int = 1) -> Path:
+        """A ParaView series of "mean" and "std", and those of each derived field, with real times.
+
+        With ``every``, it has only one step in so many, counted back from the last.
+        """
+        from ..paraview.writer import write_paraview_series
+
+        clock = self._model.clock
+        steps = np.arange(len(clock))[:: -whole_number(every, "every")][::-1]
+        times = None if clock.times is None else clock.times[steps]
+
+        def fields(now: Statistics) -> dict[str, Any]:
+            found = {"mean": now.mean, "std": now.std}
+            for name, own in now.derived.items():
+                found |= {f"{name} mean": own.mean, f"{name} std": own.std}
+            return found
+
+        return write_paraview_series(path, (fields(self.at(step)) for step in steps), times=times)
 
     @cached_property
     def derived(self) -> dict[str, DerivedStatistics]:
         """Those of each derived field. They are computed when they are asked for."""
         return {
             name: DerivedStatistics(
-                self._model, self._functions, name, self._source, self._progress
+                self._model, self._functions, name, self._source, self._step, self._progress
             )
             for name in require_functions(self._functions).derived
         }
@@ -172,7 +219,8 @@ class Statistics(FieldStatistics):
         return require_functions(self._functions).is_nodal
 
     def _reduced(self, name: str, count: int, reduce: Reduce) -> Any:
-        nodes, basis = self._model.coefficient_nodes, self._functions.basis
+        nodes = self._model.clock.readings(self._model.coefficient_nodes, self._step)
+        basis = self._functions.basis
         with together(basis.comm):
             coefficients = all_values(
                 self._model, self._source.chunks(count, len(nodes)), nodes, count
@@ -200,6 +248,10 @@ class Statistics(FieldStatistics):
 
     def _repr_html_(self) -> str:
         return as_html(self._rows())
+
+
+def _centre(model: ReducedModel, source: SampleSource, nodes: np.ndarray) -> np.ndarray:
+    return np.median(model.values(next(source.part(0, 15, len(nodes))), nodes), axis=0)
 
 
 def _computed_again(

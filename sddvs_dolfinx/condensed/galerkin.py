@@ -14,17 +14,23 @@ from ..subdomains.exact_modes import exact_modes, load_quotients
 from ..subdomains.modes import Modes, Separation
 from ..training.context import Training
 from ..training.interfaces import Snapshot
+from .in_time import slow_problem, with_states
 from .interior_modes import InteriorLearner, leading_modes
+from .rules import with_rules
 from .saddle_point import Skeleton
+
+#: A column of a trajectory below this share of the cut-off would add no mode.
+_NEGLIGIBLE = 0.1
 
 
 class GalerkinReduction:
-    """The ``Reduction`` of a steady linear problem.
+    """The ``Reduction`` of every kind of problem.
 
     A face's modes Φ_f, ``(face dofs, modes)``, are the leading singular vectors of the snapshots'
     traces on it. A subdomain's trial modes V are their extensions, then its interior modes, and
     its share of the reduced system is Σ_q θ_q(ξ) WᵀA_q V and Σ_l θ_l(ξ) Wᵀf_l. W is V, unless the
-    problem is a saddle point.
+    problem is a saddle point. The states of a time loop are more loads, and nonlinear terms get
+    rules of their own.
     """
 
     def __init__(self, training: Training) -> None:
@@ -33,13 +39,16 @@ class GalerkinReduction:
         sizes = self._sizes(training.snapshots.kept).mean(axis=0)
         #: The typical size of a dof in each sub-space.
         self._scale = np.where(sizes > 0, sizes, 1)
-        self._skeleton = Skeleton(self._problem, training.typical)
+        guide = training.tangent
+        if guide is self._problem and len(guide.scheme.weights) and len(sizes) == 1:
+            guide = slow_problem(guide, training.typical)
+        self._skeleton = Skeleton(guide, training.typical)
         self._learners = {
             s: InteriorLearner(
                 subdomain,
                 self._problem,
                 training.typical,
-                training.pool,
+                training.rows,
                 self._scale,
                 self._skeleton.is_lopsided,
             )
@@ -47,12 +56,22 @@ class GalerkinReduction:
             if not subdomain.is_one_term
         }
         self._is_symmetric = {
-            s: len(sizes) == 1 and _is_symmetric(subdomain, self._problem, training.pool[:3])
+            s: len(sizes) == 1 and _is_symmetric(subdomain, self._problem, training.rows[:3])
             for s, subdomain in self._problem.subdomains.items()
         }
 
     def _sizes(self, snapshots: Sequence[Snapshot]) -> np.ndarray:
-        return np.array([s.norms for s in snapshots]) / np.sqrt(self._problem.layout.subspace_sizes)
+        counts = self._problem.layout.subspace_sizes * len(self._problem.clock)
+        return np.array([s.norms for s in snapshots]) / np.sqrt(counts)
+
+    def _columns(self, snapshot: Snapshot, cutoff: float) -> np.ndarray:
+        """Those that matter, scaled so that together they are as long as one step."""
+        columns, steps = snapshot.values.columns, len(self._problem.clock)
+        if steps == 1:
+            return columns
+        norms = np.array([self._problem.layout.norms(column) for column in columns.T])
+        matters = (norms > _NEGLIGIBLE * cutoff * snapshot.norms).any(axis=1)
+        return columns[:, matters | (np.arange(len(matters)) == 0)] / np.sqrt(steps)
 
     def _local_solves(self) -> int:
         return sum(learner.solves for learner in self._learners.values())
@@ -62,7 +81,12 @@ class GalerkinReduction:
         skeleton, comm = self._skeleton, self._training.comm
         sizes, earlier = self._sizes(snapshots), self._local_solves()
         weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        interiors, traces = skeleton.split(np.array([s.values for s in snapshots]).T)
+        by_snapshot = (weights * self._scale).max(axis=1)
+        columns = [self._columns(snapshot, cutoff).T for snapshot in snapshots]
+        counts = [len(own) for own in columns]
+        weights = np.repeat(weights, counts, axis=0) * np.sqrt(np.mean(counts))
+        interiors, traces = skeleton.split(np.vstack(columns).T)
+        del columns
         with together(comm):
             own_faces = {}
             for index in range(comm.rank, len(skeleton.faces), comm.size):
@@ -77,12 +101,21 @@ class GalerkinReduction:
             weights=(weights * self._scale).max(axis=1),
             cutoff=cutoff,
         )
-        local, elements = reduce(face_modes)
+        local, tests, elements = reduce(face_modes)
         if (enriched := skeleton.with_supremizers(face_modes, local)) is not None:
             local.clear()
-            face_modes, (local, elements) = enriched, reduce(enriched)
+            face_modes, (local, tests, elements) = enriched, reduce(enriched)
         self._training.ledger.local_solves += self._local_solves() - earlier
-        return self._numbered(face_modes, local, elements)
+        del reduce, interiors
+        separation, problem = self._numbered(face_modes, local, elements), self._problem
+        if len(problem.scheme.weights):
+            known = np.concatenate([problem.boundary_factors, *self._quotients.values()])
+            separation = with_states(problem, separation, tests, known)
+        if self._training.tangent is not problem:
+            with self._training.ledger.stopwatch("quadrature"):
+                given = snapshots, by_snapshot, self._scale, cutoff
+                separation = with_rules(self._training, separation, tests, *given)
+        return separation
 
     def _scaled(self, face_modes: Sequence[np.ndarray], face: int) -> np.ndarray:
         """Modes as large as the solution leave no units in the reduced system's unknowns."""
@@ -95,9 +128,9 @@ class GalerkinReduction:
         traces: np.ndarray,
         weights: np.ndarray,
         cutoff: float,
-    ) -> tuple[dict[int, np.ndarray], dict[int, Element]]:
-        """The trial modes of this rank's subdomains, and their shares of the reduced system."""
-        skeleton, local, elements = self._skeleton, {}, {}
+    ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray], dict[int, Element]]:
+        """For this rank's subdomains: trial modes, test modes if still needed, and elements."""
+        skeleton, local, tests, elements = self._skeleton, {}, dict[int, np.ndarray](), {}
         with together(self._training.comm):
             for s, subdomain in skeleton.subdomains.items():
                 blocks = [self._scaled(face_modes, face) for face in skeleton.faces_of[s]]
@@ -109,13 +142,15 @@ class GalerkinReduction:
                     local[s], test = self._learners[s].modes(
                         trace, interiors[s], traces[skeleton.rows_of(s)], weights, cutoff
                     )
-                    element = _project(subdomain, local[s], test)
+                    trial, test = skeleton.restored(s, local[s]), skeleton.restored(s, test)
+                    element = _project(self._problem.subdomains[s], trial, test)
+                    tests |= {} if subdomain.is_plain else {s: test}
                 if self._is_symmetric[s]:
                     element.matrices[:] = (
                         element.matrices + element.matrices.transpose(0, 2, 1)
                     ) / 2
                 elements[s] = element
-        return local, elements
+        return local, tests, elements
 
     def _numbered(
         self,

@@ -24,7 +24,8 @@ class InteriorLearner:
 
     For a trace t, the miss is A_II(ξ)⁻¹(f_I(ξ) - A_IΓ(ξ) t) + Ā_II⁻¹ Ā_IΓ t. It does not depend
     on the face modes, so what was learned stays valid when they change. Misses are kept
-    relative to ``scale``, the typical size of each dof.
+    relative to ``scale``, the typical size of each dof. With states or nonlinear terms a local
+    solve would cost as much as its share of a full one, so it then learns from snapshots alone.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class InteriorLearner:
             extended = solver.solve(-(typical[inner, outer] @ np.hstack([face_modes, traces])))
             misses = (interiors - extended[:, count:]) * weights / self._scale
             self._absorb(misses, error)
-            if len(traces) and len(self._scale):
+            if len(traces) and len(self._scale) and subdomain.is_plain:
                 self._solve_locally(traces, extended[:, count:], weights, error)
             rank = self._span.shape[1]
             padded = [np.pad(m, ((0, rank - len(m)), (0, 0))) for m in self._misses]

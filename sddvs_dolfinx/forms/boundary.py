@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -18,6 +17,7 @@ from ..online.program import ONE
 from ..parallel import together, total
 from .integrals import check_depth
 from .terms import Separator, Source
+from .user_values import as_expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +48,11 @@ def dirichletbc(expression: Any, dofs: Any, V: fem.FunctionSpace) -> RandomDiric
             "The third argument of dirichletbc is a function space. "
             "Of a mixed space W, give one sub-space, W.sub(i)."
         )
-    try:
-        is_list = isinstance(expression, tuple | list | np.ndarray) and np.ndim(expression) > 0
-        expression = ufl.as_tensor(list(expression)) if is_list else ufl.as_ufl(expression)
-    except (ValueError, TypeError) as error:
+    if (expression := as_expression(given := expression)) is None:
         raise InputError(
-            f"Boundary data must be a UFL expression, not {type(expression).__name__}. "
+            f"Boundary data must be a UFL expression, not {type(given).__name__}. "
             "Write it with ufl.SpatialCoordinate. Of a RandomField, pass its .expression."
-        ) from error
+        )
     check_depth(expression, "The boundary data")
     if expression.ufl_shape != tuple(V.value_shape) or extract_arguments(expression):
         raise InputError(

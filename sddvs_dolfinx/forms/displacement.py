@@ -31,6 +31,7 @@ from .integrals import check_depth
 from .inverted_cells import Inversions
 from .regions import ShapeFunction
 from .scalars import Scalars
+from .user_values import as_expression
 
 #: Two cells may move a node apart by this share of the largest move: a mesh file's precision.
 _GAP = 1e-8
@@ -252,16 +253,13 @@ def _checked(given: Any, mesh: Any) -> Any:
             f"A mesh of dimension {mesh.topology.dim} in a space of dimension {dim} cannot be "
             f"displaced. If it is flat, make it with {mesh.topology.dim} coordinates."
         )
-    try:
-        is_list = isinstance(given, tuple | list | np.ndarray) and np.ndim(given) > 0
-        expression = ufl.as_tensor(list(given)) if is_list else ufl.as_ufl(given)
-        if dim == 1 and not expression.ufl_shape:
-            expression = ufl.as_vector([expression])
-    except (ValueError, TypeError, AttributeError) as error:
+    if (expression := as_expression(given)) is None:
         raise InputError(
             f"displacement must be a UFL expression, not {type(given).__name__}. Write it with "
             "ufl.SpatialCoordinate and ufl.as_vector. Of a RandomField, use its .expression."
-        ) from error
+        )
+    if dim == 1 and not expression.ufl_shape:
+        expression = ufl.as_vector([expression])
     check_depth(expression, "The displacement")
     if expression.ufl_shape != (dim,) or expression.ufl_free_indices:
         raise InputError(

@@ -13,7 +13,6 @@ from ufl import classes as uc
 
 from ..errors import InputError
 from ..inputs.binding import Binding
-from ..inputs.variables import RandomVariable
 from ..online.operations import Op
 from ..online.program import ONE, Factor, Graph
 from .entries import Leaf, balanced_sum, leaf_of
@@ -93,7 +92,7 @@ class Expander:
         if node not in self._contents:
             holds = Holds(0)
             match node:
-                case RandomVariable():
+                case uc.Constant() if self._binding.varies(node):
                     holds = Holds.CHANCE
                 case uc.Argument():
                     holds = Holds.ARGUMENT | Holds.POSITION

@@ -13,6 +13,8 @@ from dolfinx.mesh import MeshTags, exterior_facet_indices
 from ufl.algorithms import compute_form_data, expand_derivatives, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
+from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..errors import InputError
@@ -85,10 +87,10 @@ def check_depth(expression: Any, name: str) -> None:
             raise _too_deep(name)
 
 
-def space_of(a: Any) -> fem.FunctionSpace:
-    """The space of the bilinear form's test function."""
-    _check_arguments(a, 2, "a")
-    return a.arguments()[0].ufl_function_space()
+def space_of(form: Any, rank: int, name: str) -> fem.FunctionSpace:
+    """The space of a form's test function."""
+    _check_arguments(form, rank, name)
+    return form.arguments()[0].ufl_function_space()
 
 
 def _check_arguments(form: Any, rank: int, name: str) -> None:
@@ -111,7 +113,9 @@ def _check_arguments(form: Any, rank: int, name: str) -> None:
     if [argument.number() for argument in arguments] != list(range(rank)):
         found = " and ".join(("test", "trial")[min(a.number(), 1)] for a in arguments) or "no"
         remedy = "Check the order of a and L, and split a residual with ufl.lhs and ufl.rhs."
-        if name not in ("a", "L"):
+        if name in ("F", "J"):
+            remedy = "F has the Function u and no trial function, and J is its derivative by u."
+        elif name not in ("a", "L"):
             remedy = (
                 "Write the test function, or the Function of u=, where the solution would stand."
             )
@@ -205,6 +209,27 @@ def integrals_of(form: ufl.Form | None, mesh: Any, name: str) -> list[Integral]:
                     own = entities if len(rows) == len(entities) else entities[rows]
                     integrals.append(Integral(integrand, kind, metadata, own))
     return integrals
+
+
+def with_fixed_quadrature(form: ufl.Form, name: str) -> ufl.Form:
+    """The same form, whose integrals keep their rules whatever is done to their integrands."""
+    # FFCx estimates one degree for all the integrals that it groups.
+    grouped = group_form_integrals(
+        preprocess_form(form, complex_mode=False),
+        form.ufl_domains(),
+        do_append_everywhere_integrals=False,
+    )
+    integrals = []
+    for integral in attach_estimated_degrees(grouped).integrals():
+        kind, metadata = integral.integral_type(), dict(integral.metadata())
+        estimate = int(np.max(metadata.pop("estimated_polynomial_degree")))
+        if metadata.get("quadrature_degree", -1) < 0:
+            metadata["quadrature_degree"] = estimate + compute_integrand_scaling_factor(integral)[1]
+        domain, tags = integral.ufl_domain(), tags_of(form, kind, name)
+        for tag in integral.subdomain_id():  # grouping renames those that have none
+            tag = "everywhere" if tag == "otherwise" else tag
+            integrals.append(ufl.Integral(integral.integrand(), kind, domain, tag, metadata, tags))
+    return ufl.Form(integrals)
 
 
 def _quadrature(integral: ufl.Integral, geometry_degree: int) -> dict[str, Any]:

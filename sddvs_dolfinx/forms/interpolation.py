@@ -45,6 +45,7 @@ def interpolate(
     accuracy: float,
     floor: float | None,
     entries: int = 1,
+    steps: int = 1,
 ) -> Interpolant | None:
     """Add terms until new samples are met to ``accuracy``; None if ``MAX_RANK`` is too few.
 
@@ -53,7 +54,8 @@ def interpolate(
     negative conductivity. A sample's error is the root mean square over the points, relative to
     that of its values or to ``floor``. With no floor, each point counts relative to its own value.
     A coefficient with several ``entries`` has that many columns for each point, and they count
-    relative to their root mean square there.
+    relative to their root mean square there. The draws go through so many ``steps`` in turn, and
+    all must pass.
     """
     samples, values = draw(_BATCH, _TAILS)
     basis = np.empty((MAX_RANK, values.shape[1]))
@@ -61,7 +63,7 @@ def interpolate(
     points: list[int] = []
     chosen = []
     passed, errors_at = 0, {}
-    while passed < 3:
+    while passed < max(3, steps / (_BATCH - _TAILS)):
         rank = len(points)
         weights = np.zeros((_BATCH, MAX_RANK))
         weights[:, :rank] = _solve(basis[:rank, points].T, values[:, points].T).T

@@ -16,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..errors import InputError
 from ..internals import same_mesh
 from ..parallel import total
+from .user_values import as_expression
 
 
 class Labels(fem.Function):
@@ -97,13 +98,7 @@ def on_cells(
 
 
 def _expression(key: Any, value: Any) -> Any:
-    try:
-        is_list = isinstance(value, tuple | list | np.ndarray) and np.ndim(value) > 0
-        value = value.tolist() if isinstance(value, np.ndarray) else value
-        expression = ufl.as_tensor(list(value)) if is_list else ufl.as_ufl(value)
-    except (ValueError, TypeError):
-        expression = None
-    if not isinstance(expression, uc.Expr) or extract_arguments(expression):
+    if (expression := as_expression(value)) is None or extract_arguments(expression):
         raise InputError(
             f"In piecewise, {key!r} needs a number, a random variable or a UFL expression with no "
             "test or trial function. Of a RandomField, pass its .expression."

@@ -9,7 +9,6 @@ from ufl import classes as uc
 
 from ..errors import InputError
 from ..inputs.binding import Binding
-from ..inputs.variables import RandomVariable
 from ..online.operations import Op
 
 _OPS = {getattr(uc, name): op for op in Op for name in op.ufl}
@@ -188,7 +187,7 @@ class Scalars:
     def _leaf(self, node: Any, entry: tuple[int, ...], side: str) -> Any:
         algebra = self._algebra
         match node:
-            case RandomVariable():
+            case uc.Constant() if self._binding.varies(node):
                 return algebra.column(int(self._binding.columns(node)[entry]))
             case uc.Constant():
                 return algebra.number(node.value[entry])

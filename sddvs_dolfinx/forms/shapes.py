@@ -11,9 +11,6 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
-from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..errors import InputError
@@ -21,7 +18,7 @@ from ..inputs.binding import Binding
 from ..online.program import Graph
 from .displacement import Displacement
 from .entries import LEAVES, under_gradients
-from .integrals import deep_recursion, tags_of
+from .integrals import deep_recursion, with_fixed_quadrature
 from .moved_elements import Deformation, entries_of, tensor_of
 
 #: Quantities of the reference cell, which no displacement changes.
@@ -48,9 +45,6 @@ _TWO_SIDED = (
     uc.MinFacetEdgeLength,
     uc.MaxFacetEdgeLength,
 )
-
-#: Grouping renames the integrals that have no tag.
-_NAMES = {"otherwise": "everywhere"}
 
 
 class Shape:
@@ -80,25 +74,11 @@ class Shape:
         """A form of any rank, with the quadrature rules that it had. None stays None."""
         if not isinstance(form, ufl.Form) or form.empty():
             return form
-        # FFCx estimates one degree for all the integrals that it groups.
-        grouped = group_form_integrals(
-            preprocess_form(form, complex_mode=False),
-            form.ufl_domains(),
-            do_append_everywhere_integrals=False,
-        )
         integrals = []
-        for integral in attach_estimated_degrees(grouped).integrals():
-            kind, metadata = integral.integral_type(), dict(integral.metadata())
-            estimate = int(np.max(metadata.pop("estimated_polynomial_degree")))
-            if metadata.get("quadrature_degree", -1) < 0:
-                geometry = compute_integrand_scaling_factor(integral)[1]
-                metadata["quadrature_degree"] = estimate + geometry
+        for integral in with_fixed_quadrature(form, name).integrals():
+            kind = integral.integral_type()
             integrand = self._measure(kind, name) * self._moved(integral.integrand(), kind)
-            tags = tags_of(form, kind, name)
-            integrals += [
-                ufl.Integral(integrand, kind, self._domain, _NAMES.get(tag, tag), metadata, tags)
-                for tag in integral.subdomain_id()
-            ]
+            integrals.append(integral.reconstruct(integrand))
         return ufl.Form(integrals)
 
     @deep_recursion()

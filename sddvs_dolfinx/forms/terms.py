@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import cycle, islice
 from typing import Any
 
 import basix
@@ -229,11 +230,16 @@ class Separator:
 
         inputs, columns = self.binding.inputs, columns_in(self.binding, mixed, leaves)
 
+        clock, first = self.binding.clock, self.binding.sampled.width
+        is_timed = max(columns, default=0) >= first
+        steps = cycle(np.random.default_rng(0).permutation(len(clock)).tolist())
         entries = math.prod(mixed.ufl_shape)
         shapes = dict.fromkeys(f.inversions for f in shape_functions(source.expression))
 
         def draw(count: int, tails: int = 0) -> tuple[np.ndarray, np.ndarray]:
             samples = inputs.draw(count, generator)
+            if is_timed:  # in turn, since a pulse may last for one step
+                samples[tails:, first:] = clock.table[list(islice(steps, count - tails))]
             far = inputs.draw_far(tails, generator, columns)
             is_defined = np.isfinite(values_at(self.binding, mixed, leaves, far)).all(axis=1)
             for shape in shapes:
@@ -247,7 +253,8 @@ class Separator:
         pilot = draw(32)[1]
         pilot = magnitudes(pilot, entries) if mixed.ufl_shape else pilot
         is_pointwise = source.role is Role.OPERATOR and (pilot.min(1) > 1e-8 * pilot.max(1)).all()
-        interpolant = interpolate(draw, accuracy, None if is_pointwise else floor, entries)
+        count = len(clock) if is_timed else 1
+        interpolant = interpolate(draw, accuracy, None if is_pointwise else floor, entries, count)
         if interpolant is None:
             raise InputError(
                 f"The coefficient {str(mixed)[:200]} mixes position and chance, and needs over "

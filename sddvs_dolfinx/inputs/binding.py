@@ -11,12 +11,14 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
-from ..internals import mark_of, storage_of
+from ..internals import is_value_of, mark_of, storage_of
+from ..online.clock import STEADY, with_clock
 from ..online.laws import Measurements
 from ..online.samples import Inputs
 from ..parallel import together
 from .correlation import correlated
 from .records import take_up
+from .stepping import Stepping
 from .variables import RandomVariable
 
 
@@ -25,6 +27,9 @@ class Binding:
 
     A random field's sum over its modes is replaced by one Function, its realisation, so that
     the size of a compiled kernel does not depend on the number of modes.
+
+    ``sampled`` are the user's inputs. ``inputs`` also have the columns of the ``clock``, to which
+    the Constants of a time loop are tied: to the forms, time is one more input.
     """
 
     def __init__(
@@ -33,6 +38,7 @@ class Binding:
         uses: Sequence[Any],
         bcs: Sequence[fem.DirichletBC],
         correlation: Any = None,
+        stepping: Stepping | None = None,
     ) -> None:
         variables = {
             constant.serial: constant
@@ -52,14 +58,26 @@ class Binding:
         serials = sorted(found)
         records = [found[serial][0] for serial in serials]
         with together(mesh.comm):
-            self.inputs = correlated(Inputs([r.description for r in records]), correlation)
-        if len(set(mesh.comm.allgather(_fingerprint(self.inputs, correlation)))) > 1:
+            self.sampled = correlated(Inputs([r.description for r in records]), correlation)
+        if len(set(mesh.comm.allgather(_fingerprint(self.sampled, correlation)))) > 1:
             raise InputError(
                 "The measurements or correlations differ between MPI ranks. Give each rank all "
                 "of them: broadcast what one rank has read or drawn."
             )
-        self._columns = dict(zip(serials, self.inputs.columns.values(), strict=True))
+        self.clock = stepping.clock if stepping else STEADY
+        if len(set(mesh.comm.allgather(hashlib.sha256(self.clock.table).digest()))) > 1:
+            raise InputError(
+                "The times or the schedule differ between MPI ranks. Give each the same."
+            )
+        self.inputs = with_clock(self.sampled, self.clock)
+        self._columns = dict(zip(serials, self.sampled.columns.values(), strict=True))
         self._storage = [(found[serial][1], self._columns[serial]) for serial in serials]
+        self._ticking = {}
+        for constant, _, column in stepping.constants if stepping else ():
+            start = self.sampled.width + column
+            self._ticking[constant] = span = slice(start, start + constant.value.size)
+            self._storage.append((constant.value, span))
+        self._assign: Callable[[np.ndarray], None] | None = None
         fields = [variables[s].field for s in sorted(variables) if variables[s].field is not None]
         shelves = dict.fromkeys(field.shelf for field in fields)
         self._shared = {shelf: shelf.functions[0].copy() for shelf in shelves}
@@ -67,16 +85,26 @@ class Binding:
         self.fields = {fem.Function(f.space, self._shared[f.shelf].x): f for f in fields}
         take_up(records, mesh.ufl_domain())
 
-    def columns(self, variable: RandomVariable) -> np.ndarray:
-        """A variable's columns, in the variable's shape."""
-        span = self._columns[variable.serial]
-        return np.arange(span.start, span.stop).reshape(variable.ufl_shape)
+    def varies(self, constant: Any) -> bool:
+        """Whether a Constant has columns."""
+        return isinstance(constant, RandomVariable) or constant in self._ticking
+
+    def columns(self, constant: Any) -> np.ndarray:
+        """Those of a Constant that ``varies``, in its shape."""
+        span = self._ticking.get(constant) or self._columns[constant.serial]
+        return np.arange(span.start, span.stop).reshape(constant.ufl_shape)
+
+    def ticks_in(self, form: Any) -> np.ndarray:
+        """The columns of the clock's table that a form depends on."""
+        own = [self.columns(c).ravel() for c in form.constants() if c in self._ticking]
+        return np.concatenate([np.empty(0, int), *own]) - self.sampled.width
 
     def columns_of_condition(self, bc: fem.DirichletBC) -> range:
         """The columns that give a plain boundary condition its value; none if it is fixed."""
-        if (record := mark_of(bc)) is None:
-            return range(0)
-        return range(self.inputs.width)[self._columns[record.serial]]
+        spans = [span for constant, span in self._ticking.items() if is_value_of(bc, constant)]
+        if (record := mark_of(bc)) is not None:
+            spans = [self._columns[record.serial]]
+        return range(self.inputs.width)[spans[0]] if spans else range(0)
 
     def with_realisations(self, form: Any) -> Any:
         """A form or expression for splitting, with a Function of its own for each field."""
@@ -92,9 +120,13 @@ class Binding:
     def varying(self, cells: np.ndarray | None = None) -> Iterator[Callable[[np.ndarray], None]]:
         """Yield a function that assigns a sample, and put the user's values back at the end.
 
-        Fields are updated on ``cells`` only, or everywhere if that is None.
+        Fields are updated on ``cells`` only, or everywhere if that is None. Inside a call for
+        everywhere, a further one costs nothing and leaves the values to the outer one.
         """
-        updates = []
+        if self._assign is not None:
+            yield self._assign
+            return
+        updates, last = [], np.full(self.sampled.width, np.nan)
         for function, field in self.fields.items():
             dofs = field.dofs
             if cells is not None:
@@ -105,13 +137,17 @@ class Binding:
         def assign(sample: np.ndarray) -> None:
             for storage, span in self._storage:
                 storage[...] = sample[span].reshape(storage.shape)
-            for array, dofs, modes, field in updates:
-                array[dofs] = (np.sqrt(field.eigenvalues) * field.variable.value) @ modes
+            if updates and not np.array_equal(last, sample[: len(last)]):
+                for array, dofs, modes, field in updates:
+                    array[dofs] = (np.sqrt(field.eigenvalues) * field.variable.value) @ modes
+                last[:] = sample[: len(last)]
 
         saved = [storage.copy() for storage, _ in self._storage]
         try:
+            self._assign = assign if cells is None else None
             yield assign
         finally:
+            self._assign = None
             for (storage, _), value in zip(self._storage, saved, strict=True):
                 storage[...] = value
 

@@ -1,12 +1,15 @@
 """The modes of a surrogate, spread over the ranks in blocks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from ..parallel import Comm, Route, together
+
+#: Vectors that are expanded in one product.
+_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,14 @@ class Basis(Blocks[Block]):
     """The modes of the solution."""
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
-        """The sum of coefficient times mode."""
-        return self.field(lambda block: block.modes @ coefficients[block.columns])
+        """The sum of coefficient times mode, for a vector of coefficients or for each column."""
+        shape = coefficients.shape[1:]
+        return self.field(lambda block: block.modes @ coefficients[block.columns], *shape)
+
+    def each(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """``expand`` for each row in turn."""
+        for start in range(0, len(rows), _AT_ONCE):
+            yield from np.ascontiguousarray(self.expand(rows[start : start + _AT_ONCE].T).T)
 
     def indicator(self, pieces: range) -> np.ndarray:
         """One on the dofs of some pieces, and zero elsewhere."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -98,16 +99,24 @@ class DerivedField(Blocks[PointBlock]):
                 )
             yield values
 
-    def values(self, model: ReducedModel, batch: np.ndarray) -> np.ndarray:
+    def values(self, model: ReducedModel, batch: np.ndarray, step: int) -> np.ndarray:
         """``(owned dofs, n)``."""
         with together(self.comm):
-            rows = model.values(batch, self.nodes)
-        return self.field(
-            lambda b: np.vstack(list(self.checked(model, b, batch, rows))), len(batch)
-        )
+            known = model.values(batch, model.clock.readings(self.nodes, step))
+        rows = model.clock.rows(batch, step)
+        return self.field(lambda b: np.vstack(list(self.checked(model, b, rows, known))), len(rows))
 
-    def unchecked(self, model: ReducedModel, batch: np.ndarray) -> np.ndarray:
-        """``values``, finite or not."""
+    def each_step(
+        self, model: ReducedModel, sample: np.ndarray, checks: bool = False
+    ) -> Iterator[np.ndarray]:
+        """The owned dofs at each step of one sample. They are finite if it ``checks``."""
+        read = partial(self.checked, model) if checks else self.on_block
         with together(self.comm):
-            rows = model.evaluator.values(batch, self.nodes)[0]
-        return self.field(lambda b: np.vstack(list(self.on_block(b, batch, rows))), len(batch))
+            rows, known = model.clock.rows(sample[None]), model.at_steps(sample[None], self.nodes)
+        for start in range(0, len(rows), WIDTH):
+            at = rows[start : start + WIDTH], known[start : start + WIDTH]
+
+            def on_block(block: PointBlock, at: tuple[np.ndarray, np.ndarray] = at) -> np.ndarray:
+                return np.vstack(list(read(block, *at)))
+
+            yield from self.field(on_block, len(at[0])).T

@@ -4,9 +4,10 @@ With Ā the matrix at a typical sample and Ω a few Gaussian columns, Y = Ā⁻�
 |Yᵀr| ≈ |Ā⁻¹r|, the size of the error if A(ξ) were Ā. To allow for the difference, the residual
 on each part of the domain is first divided by how much stiffer that part is than in Ā.
 Yᵀr is linear in the residual, so it keeps its digits where an expanded |r|² loses half.
+In time, r is each step's own residual, and the steps add up in squares.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,9 +46,20 @@ def residual_sums(
     sketches: Sequence[Sketch],
     values_of: Callable[[np.ndarray], np.ndarray],
     shape: tuple[int, int],
+    nonlinear: Iterable[tuple[int, np.ndarray]] = (),
 ) -> np.ndarray:
-    """Yᵀr and Yᵀf, each of ``shape`` = (samples, probes), from the values of nodes."""
+    """Yᵀr and Yᵀf, each of ``shape`` = (samples, probes), from the values of nodes.
+
+    ``nonlinear`` has Yᵀ times further terms of the operator, each with its sketch's index.
+    """
     sums = np.zeros((2, *shape))
+
+    def over_parts(sketch: Sketch, term: np.ndarray) -> np.ndarray:
+        weights = 1 / np.maximum(np.abs(values_of(sketch.stiffness)), 1e-30)
+        return (weights[:, None] @ term.reshape(shape[0], len(sketch.stiffness), shape[1]))[:, 0]
+
+    for index, term in nonlinear:
+        sums[0] -= over_parts(sketches[index], term)
     for sketch in sketches:
         terms, modes, parts, probes = sketch.operator.shape
         products = values_of(sketch.factors)[:, :, None] * values_of(sketch.coefficients)[:, None]
@@ -55,10 +67,8 @@ def residual_sums(
         load = values_of(sketch.load_factors) @ sketch.load.reshape(
             len(sketch.load), parts * probes
         )
-        residual = load - products.reshape(shape[0], -1) @ operator
-        weights = 1 / np.maximum(np.abs(values_of(sketch.stiffness)), 1e-30)
-        for summed, term in zip(sums, (residual, load), strict=True):
-            summed += (weights[:, None] @ term.reshape(shape[0], parts, probes))[:, 0]
+        residual = load - products.reshape(shape[0], terms * modes) @ operator
+        sums += over_parts(sketch, residual), over_parts(sketch, load)
     return sums
 
 

@@ -18,10 +18,6 @@ from .sparsity import Element, Plan, analyse
 _NO_NODES = np.empty(0, np.int64)
 _NO_SYSTEM = analyse([], _NO_NODES)
 
-#: Multiplications that are worth a thread, and that one call may take before Ctrl-C is heard.
-_WORK_PER_THREAD = 10**7
-_WORK_PER_CALL = 10**10
-
 
 class _Job(NamedTuple):
     before: np.ndarray  # the nodes to compute before the system is solved
@@ -70,19 +66,13 @@ class Evaluator:
         values = np.empty((len(batch), len(targets)))
         gradients = np.empty((len(batch), len(targets), width))
         doubtful = np.zeros(len(batch), bool)
-        step = WIDTH * max(1, _WORK_PER_CALL // self.work // WIDTH)
 
-        def task(part: slice) -> None:
+        def task(rows: slice) -> None:
             room = slots(len(self._program.ops)), slots(len(self._program.ops) * (width > 0))
-            arrays = (array[start:][:step][part] for array in (batch, values, gradients, doubtful))
+            arrays = (array[rows] for array in (batch, values, gradients, doubtful))
             _sweep(self._program, job, plan, solver.workspace(plan), *room, *arrays)
 
-        for start in range(0, len(batch), step):
-            count = min(step, len(batch) - start)
-            threads.in_parts(
-                task, count, min(count // WIDTH, count * self.work // _WORK_PER_THREAD)
-            )
-
+        threads.over_samples(task, len(batch), self.work)
         failed = np.flatnonzero(doubtful)
         if plan is not _NO_SYSTEM:
             for start in range(0, len(failed), WIDTH):
@@ -176,7 +166,7 @@ def _sweep(
 
         if gradients.shape[2]:
             if solves:
-                solver.multiply(plan, work)
+                solver.multiply(plan, work.solution, work.products)
             for index in range(len(targets)):
                 store(adjoints, targets[index], spread(1.0))
                 if solves:

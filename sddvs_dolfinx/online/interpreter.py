@@ -1,4 +1,4 @@
-"""Runs a ``Program`` on one group of samples: forwards for values, backwards for derivatives."""
+"""Runs a ``Program`` on one group of samples, for values and for derivatives."""
 
 from collections.abc import Callable
 from types import FunctionType
@@ -26,6 +26,18 @@ def schedule(program: Program, wanted: np.ndarray) -> np.ndarray:
             for k in range(program.starts[node], program.starts[node + 1]):
                 needed[program.operands[k]] = True
     return needed
+
+
+@kernel
+def dependents(program: Program, sources: np.ndarray) -> np.ndarray:
+    """Flag the nodes that depend on ``sources``, themselves included."""
+    flags = np.zeros(len(program.ops), np.bool_)
+    for node in sources:
+        flags[node] = True
+    for node in range(len(flags)):
+        for k in range(program.starts[node], program.starts[node + 1]):
+            flags[node] |= flags[program.operands[k]]
+    return flags
 
 
 @uncounted_kernel
@@ -60,7 +72,35 @@ def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
                 write(values, node * width + lane, _value(op, a, b))
 
 
-@kernel
+@uncounted_kernel
+def tangent(program: Program, nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+    """Compute the ``slopes`` of ``nodes``, in order, from those of their operands."""
+    ops, starts, operands, weights = program
+    for node in nodes:
+        op, start, stop = ops[node], starts[node], starts[node + 1]
+        summed = spread(0.0)
+        if op == Op.LINEAR:
+            for k in range(start, stop):
+                summed += spread(weights[k]) * load(slopes, operands[k])
+            store(slopes, node, summed)
+        elif op == Op.DOT:
+            for k in range(start, stop):
+                other = load(values, operands[start + ((k - start) ^ 1)])
+                summed += chain(load(slopes, operands[k]), other)
+            store(slopes, node, summed)
+        else:
+            first, last = operands[start] * WIDTH, operands[stop - 1] * WIDTH
+            for lane in range(WIDTH):
+                a, b, slope = slopes[first + lane], slopes[last + lane], 0.0
+                if a != 0 or b != 0:
+                    value = values[node * WIDTH + lane]
+                    by_a, by_b = _slopes(op, values[first + lane], values[last + lane], value)
+                    slope += a * by_a if a != 0 and by_a != 0 else 0.0
+                    slope += b * by_b if b != 0 and by_b != 0 else 0.0
+                slopes[node * WIDTH + lane] = slope
+
+
+@uncounted_kernel
 def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: np.ndarray) -> None:
     """Pass the adjoint of each of ``nodes``, last first, to its operands, and clear it."""
     ops, starts, operands, weights = program

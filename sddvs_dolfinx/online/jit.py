@@ -1,9 +1,11 @@
 """How the kernels are compiled and cached."""
 
 import pickle
+import re
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,6 @@ import numba
 from numba.core.caching import FunctionCache
 
 from .lanes import WIDTH
-
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 #: What a folder that is full or closed to us raises, and a file in it that was cut off.
 _CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
@@ -36,10 +36,18 @@ class _OptionalCache(FunctionCache):
                 self.flush()
 
 
+@cache
+def _checksum(module: str) -> int:
+    """Of a module of this folder, and of all there that it imports, directly or not."""
+    source = Path(__file__).with_name(f"{module}.py").read_bytes()
+    imported = re.findall(rb"^from \.(?: import )?(\w+)", source, re.MULTILINE)
+    return zlib.crc32(source + str([_checksum(name.decode()) for name in imported]).encode())
+
+
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and cache on disk where that is possible."""
     # Numba's cache watches only a kernel's own file, and not those of the kernels that it calls.
-    function.__qualname__ += f"_{WIDTH}_{_SOURCES:08x}"
+    function.__qualname__ += f"_{WIDTH}_{_checksum(function.__module__.rpartition('.')[2]):08x}"
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     with suppress(RuntimeError, OSError):  # no folder is writable
         compiled._cache = _OptionalCache(function)  # as cache=True does with Numba's own class

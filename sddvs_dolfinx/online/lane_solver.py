@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import kernel
+from .jit import uncounted_kernel
 from .lanes import WIDTH, load, magnitude, slots, spread, store
 from .sparsity import TILE, Fronts, Plan, Table
 
-_NEARLY_SINGULAR = 1e-12
+NEARLY_SINGULAR = 1e-12
 _LARGEST_BACKWARD_ERROR = 1e-13
 
 
@@ -35,33 +35,49 @@ def workspace(plan: Plan) -> Workspace:
     return Workspace(*map(slots, sizes))
 
 
-@kernel
+@uncounted_kernel
+def clear(array: np.ndarray, start: int, stop: int) -> None:
+    for slot in range(start, stop):
+        store(array, slot, spread(0.0))
+
+
+@uncounted_kernel
+def copy(source: np.ndarray, target: np.ndarray, start: int, stop: int) -> None:
+    for slot in range(start, stop):
+        store(target, slot, load(source, slot))
+
+
+@uncounted_kernel
+def form(plan: Plan, values: np.ndarray, panels: np.ndarray, row_scale: np.ndarray) -> None:
+    """The matrix, and a bound on each row's entries, from the factors' ``values``."""
+    clear(panels, 0, plan.entries)
+    clear(row_scale, 0, len(plan.nodes))
+    accumulate(plan.matrix, values, panels, False)
+    accumulate(plan.scale, values, row_scale, True)
+
+
+@uncounted_kernel
 def solve(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray) -> None:
     """Fill in the unknowns' ``values`` from the factors', and flag the lanes not to trust."""
     panels, scaled, inverse_pivots, row_scale, solution, residual, _ = work
-    for slot in range(plan.entries):
-        store(panels, slot, spread(0.0))
-    for row in range(len(plan.nodes)):
-        store(solution, row, spread(0.0))
-        store(row_scale, row, spread(0.0))
-    _accumulate(plan.matrix, values, panels, False)
-    _accumulate(plan.load, values, solution, False)
-    _accumulate(plan.scale, values, row_scale, True)
-    for row in range(len(plan.nodes)):
-        store(residual, row, load(solution, row))
-    _factorise(plan.fronts, panels, scaled, inverse_pivots)
-    _substitute(plan.fronts, panels, inverse_pivots, solution, 0, plan.fronts.mirror)
+    form(plan, values, panels, row_scale)
+    clear(solution, 0, len(plan.nodes))
+    accumulate(plan.load, values, solution, False)
+    copy(solution, residual, 0, len(plan.nodes))
+    factorise(plan.fronts, panels, scaled, inverse_pivots)
+    substitute_down(plan.fronts, panels, inverse_pivots, solution, 0)
+    substitute_up(plan.fronts, panels, inverse_pivots, solution, plan.fronts.mirror)
 
     definite = plan.fronts.mirror == 0
     margin = spread(0.0)  # negative if the solution is too large for its load
     for row in range(len(plan.nodes)):
         store(values, plan.nodes[row], load(solution, row))
         margin += magnitude(load(residual, row)) / load(row_scale, row)
-        margin = margin - spread(_NEARLY_SINGULAR) * magnitude(load(solution, row))
+        margin = margin - spread(NEARLY_SINGULAR) * magnitude(load(solution, row))
         for lane in range(WIDTH):
             growth = inverse_pivots[row * WIDTH + lane] * row_scale[row * WIDTH + lane]
             definite &= growth > 0
-            doubtful[lane] |= not abs(growth) < 1 / _NEARLY_SINGULAR
+            doubtful[lane] |= not abs(growth) < 1 / NEARLY_SINGULAR
     store(scaled, 0, margin)
     for lane in range(WIDTH):
         doubtful[lane] |= scaled[lane] < 0
@@ -69,14 +85,11 @@ def solve(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray)
         _check_residual(plan, work, values, doubtful)
 
 
-@kernel
+@uncounted_kernel
 def _check_residual(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray) -> None:
     _, _, _, row_scale, solution, residual, products = work
-    multiply(plan, work)
-    factors, rows = plan.product_factors, plan.product_rows
-    for slot in range(len(rows)):
-        term = load(values, factors[slot]) * load(products, slot)
-        store(residual, rows[slot], load(residual, rows[slot]) - term)
+    multiply(plan, solution, products)
+    subtract_products(plan, products, values, residual)
     error = size = spread(0.0)
     for row in range(len(plan.nodes)):
         error += magnitude(load(residual, row)) / load(row_scale, row)
@@ -86,16 +99,24 @@ def _check_residual(plan: Plan, work: Workspace, values: np.ndarray, doubtful: n
         doubtful[lane] |= not residual[lane] <= 0
 
 
-@kernel
-def multiply(plan: Plan, work: Workspace) -> None:
+@uncounted_kernel
+def multiply(plan: Plan, solution: np.ndarray, products: np.ndarray) -> None:
     """Multiply each term's matrix by the solution."""
-    products = work.products
-    for slot in range(len(plan.product_rows)):
-        store(products, slot, spread(0.0))
-    _accumulate(plan.products, work.solution, products, False)
+    clear(products, 0, len(plan.product_rows))
+    accumulate(plan.products, solution, products, False)
 
 
-@kernel
+@uncounted_kernel
+def subtract_products(plan: Plan, products: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
+    """Take each of the products, times the value of its factor, from ``x``."""
+    factors, rows = plan.product_factors, plan.product_rows
+    for slot in range(len(rows)):
+        store(
+            x, rows[slot], load(x, rows[slot]) - load(values, factors[slot]) * load(products, slot)
+        )
+
+
+@uncounted_kernel
 def solve_adjoint(plan: Plan, work: Workspace, adjoints: np.ndarray) -> None:
     """Pass the unknowns' adjoints to the factors, after ``solve`` and ``multiply``.
 
@@ -105,16 +126,25 @@ def solve_adjoint(plan: Plan, work: Workspace, adjoints: np.ndarray) -> None:
     for row in range(len(plan.nodes)):
         store(multipliers, row, load(adjoints, plan.nodes[row]))
         store(adjoints, plan.nodes[row], spread(0.0))
-    _substitute(plan.fronts, panels, inverse_pivots, multipliers, plan.fronts.mirror, 0)
-    _accumulate(plan.load_adjoint, multipliers, adjoints, False)
+    substitute_down(plan.fronts, panels, inverse_pivots, multipliers, plan.fronts.mirror)
+    substitute_up(plan.fronts, panels, inverse_pivots, multipliers, 0)
+    pass_to_factors(plan, multipliers, products, adjoints)
+
+
+@uncounted_kernel
+def pass_to_factors(
+    plan: Plan, multipliers: np.ndarray, products: np.ndarray, adjoints: np.ndarray
+) -> None:
+    accumulate(plan.load_adjoint, multipliers, adjoints, False)
     factors, rows = plan.product_factors, plan.product_rows
     for slot in range(len(rows)):
         term = load(multipliers, rows[slot]) * load(products, slot)
         store(adjoints, factors[slot], load(adjoints, factors[slot]) - term)
 
 
-@kernel
-def _accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: bool) -> None:
+@uncounted_kernel
+def accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: bool) -> None:
+    """Add the table's blocks times ``source``, or times its magnitudes, to ``target``."""
     sizes, sources, targets, values = table
     # Unsigned, so that Numba leaves out its test for a negative index.
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
@@ -140,8 +170,8 @@ def _accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: 
         first = stop
 
 
-@kernel
-def _factorise(
+@uncounted_kernel
+def factorise(
     fronts: Fronts, panels: np.ndarray, scaled: np.ndarray, inverse_pivots: np.ndarray
 ) -> None:
     """A = X0 D⁻¹ X1ᵀ in place: left-looking within a front, right-looking between fronts."""
@@ -185,7 +215,7 @@ def _factorise(
             start = stop
 
 
-@kernel
+@uncounted_kernel
 def _tile(panels: np.ndarray, slot: int, width: int, scaled: np.ndarray, depth: int) -> Any:
     """Four rows of a panel times the four scaled columns, held in registers."""
     zero = spread(0.0)
@@ -197,46 +227,70 @@ def _tile(panels: np.ndarray, slot: int, width: int, scaled: np.ndarray, depth: 
             load(panels, slot + 2 * width + k),
             load(panels, slot + 3 * width + k),
         )
-        a = _add_multiple(a, x, load(scaled, TILE * k))
-        b = _add_multiple(b, x, load(scaled, TILE * k + 1))
-        c = _add_multiple(c, x, load(scaled, TILE * k + 2))
-        d = _add_multiple(d, x, load(scaled, TILE * k + 3))
+        a = add_multiple(a, x, load(scaled, TILE * k))
+        b = add_multiple(b, x, load(scaled, TILE * k + 1))
+        c = add_multiple(c, x, load(scaled, TILE * k + 2))
+        d = add_multiple(d, x, load(scaled, TILE * k + 3))
     return a, b, c, d
 
 
-@kernel
-def _add_multiple(y: Any, x: Any, weight: Any) -> Any:
+@uncounted_kernel
+def add_multiple(y: Any, x: Any, weight: Any) -> Any:
     return y[0] + x[0] * weight, y[1] + x[1] * weight, y[2] + x[2] * weight, y[3] + x[3] * weight
 
 
-@kernel
-def _substitute(
-    fronts: Fronts,
-    panels: np.ndarray,
-    inverse_pivots: np.ndarray,
-    x: np.ndarray,
-    lower: int,
-    upper: int,
+@uncounted_kernel
+def substitute_down(
+    fronts: Fronts, panels: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, side: int
 ) -> None:
-    """Solve in place. Swapping the offsets ``lower`` and ``upper`` solves the transpose."""
+    """The first half of a solve, in place. ``side`` is 0, or ``mirror`` for the transpose."""
     shapes, rows = fronts.shapes, fronts.rows
     for front in range(len(shapes)):
         width, height = shapes[front, 0], shapes[front, 1]
-        slot, index = shapes[front, 2] + lower, shapes[front, 3]
+        slot, index = shapes[front, 2] + side, shapes[front, 3]
         pivot = rows[index]
-        for i in range(height):
-            value = load(x, rows[index + i])
-            for k in range(min(i, width)):
-                value = value - load(panels, slot + i * width + k) * load(x, pivot + k)
-            if i < width:
-                value = value * load(inverse_pivots, pivot + i)
-            store(x, rows[index + i], value)
+        for top in range(0, height, TILE):  # four sums at once hide each other's latency
+            row, done = slot + top * width, min(top, width)
+            a = b = c = d = spread(0.0)
+            for k in range(done):
+                known = load(x, pivot + k)
+                a += load(panels, row + k) * known
+                b += load(panels, row + width + k) * known
+                c += load(panels, row + 2 * width + k) * known
+                d += load(panels, row + 3 * width + k) * known
+            for i in range(top, min(top + TILE, height)):
+                target = rows[np.uint64(index + i)]
+                value = load(x, target) - a
+                for k in range(done, min(i, width)):
+                    value = value - load(panels, slot + i * width + k) * load(x, pivot + k)
+                if i < width:
+                    value = value * load(inverse_pivots, pivot + i)
+                store(x, target, value)
+                a, b, c = b, c, d
+
+
+@uncounted_kernel
+def substitute_up(
+    fronts: Fronts, panels: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, side: int
+) -> None:
+    """The second half. ``side`` is ``mirror``, or 0 for the transpose."""
+    shapes, rows = fronts.shapes, fronts.rows
     for front in range(len(shapes) - 1, -1, -1):
         width, height = shapes[front, 0], shapes[front, 1]
-        slot, index = shapes[front, 2] + upper, shapes[front, 3]
+        slot, index = shapes[front, 2] + side, shapes[front, 3]
         pivot = rows[index]
-        for i in range(height - 1, 0, -1):
-            value = load(x, rows[index + i])
-            for k in range(min(i, width)):
-                update = load(panels, slot + i * width + k) * load(inverse_pivots, pivot + k)
-                store(x, pivot + k, load(x, pivot + k) - update * value)
+        for stop in range(width, 0, -TILE):
+            left = max(stop - TILE, 0)
+            a = b = c = d = spread(0.0)
+            for i in range(stop, height):
+                known, row = load(x, rows[np.uint64(index + i)]), slot + i * width + left
+                a += load(panels, row) * known
+                b += load(panels, row + 1) * known
+                c += load(panels, row + 2) * known
+                d += load(panels, row + 3) * known
+            for k in range(left + TILE - 1, left - 1, -1):
+                if k < stop:
+                    for i in range(k + 1, stop):
+                        d += load(panels, slot + i * width + k) * load(x, pivot + i)
+                    store(x, pivot + k, load(x, pivot + k) - d * load(inverse_pivots, pivot + k))
+                d, c, b = c, b, a

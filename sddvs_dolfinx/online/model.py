@@ -4,12 +4,17 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, warn
-from .error_estimate import PROBES, Sketch, relative_error, residual_sums
+from .clock import STEADY, Clock
+from .dynamics import NO_CARRY, Carry, Nonlinearity
+from .error_estimate import PROBES, Sketch, error_norms, relative, relative_error, residual_sums
 from .evaluator import Evaluator
+from .march import NOT_CONVERGED
+from .marcher import Marcher
 from .program import Program
 from .samples import Inputs
 from .sparsity import Element
@@ -41,6 +46,8 @@ class ReducedModel:
 
     ``pieces`` are the faces, then the Dirichlet dofs, then the interior of each of ``tags``.
     ``gains`` turn the residual's sketch and the largest of ``defects`` into errors.
+    ``outputs`` hold readings, as ``Clock.readings`` numbers them, and so does every ``nodes``
+    argument. In a steady model those are the nodes themselves.
     """
 
     inputs: Inputs
@@ -55,10 +62,17 @@ class ReducedModel:
     sketches: list[Sketch]
     defects: np.ndarray
     gains: np.ndarray
+    clock: Clock = STEADY
+    carry: Carry = NO_CARRY
+    nonlinearity: Nonlinearity | None = None
+    peaks: frozenset[str] = frozenset()
 
     @cached_property
-    def evaluator(self) -> Evaluator:
-        return Evaluator(self.program, self.elements, self.unknowns, self.guards)
+    def evaluator(self) -> Evaluator | Marcher:
+        system = self.program, self.elements, self.unknowns, self.guards
+        if not self.clock.width and self.nonlinearity is None:
+            return Evaluator(*system)
+        return Marcher(*system, self.inputs.width, self.clock, self.carry, self.nonlinearity)
 
     @property
     def face_count(self) -> int:
@@ -67,6 +81,10 @@ class ReducedModel:
     @property
     def output_nodes(self) -> np.ndarray:
         return np.concatenate([np.empty(0, np.int64), *(n.ravel() for n in self.outputs.values())])
+
+    def times_of(self, name: str) -> np.ndarray | None:
+        """The times along an output's first axis; None if it is steady, or a peak over them."""
+        return None if name in self.peaks else self.clock.times
 
     def by_output(self, array: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the second axis, which runs over ``output_nodes``, into the outputs' shapes."""
@@ -78,10 +96,27 @@ class ReducedModel:
         return named
 
     def values(self, batch: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        values, failed = self.evaluator.values(batch, nodes)
+        """``(n, *nodes.shape)``."""
+        values, failed = self.evaluator.values(batch, nodes.ravel())
         if len(failed):
             raise self._failure(batch, failed)
-        return values
+        return values.reshape(len(batch), *nodes.shape)
+
+    def at_steps(
+        self, batch: np.ndarray, nodes: np.ndarray, steps: Any = slice(None)
+    ) -> np.ndarray:
+        """Plain nodes at each of ``clock.rows(batch, steps)``; NaN for a sample that fails."""
+        readings = self.clock.readings(nodes, steps)
+        values = self.evaluator.values(batch, readings.ravel())[0]
+        return values.reshape(len(batch) * math.prod(readings.shape[:-1]), len(nodes))
+
+    def squared_norms(self, coefficients: np.ndarray, pieces: Any = slice(None)) -> np.ndarray:
+        """Of the solution on some pieces, ``(n, sub-spaces)``, from rows of all coefficients."""
+        squares = np.zeros((len(coefficients), len(self.pieces[0].gram)))
+        for piece in self.pieces[pieces]:
+            own = coefficients[:, piece.columns]
+            squares += np.einsum("ksm,sm->sk", own @ piece.gram, own)
+        return np.abs(squares)
 
     def gradients(self, batch: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         gradients, failed = self.evaluator.gradients(batch, nodes)
@@ -106,7 +141,14 @@ class ReducedModel:
 
         cause = "a factor is not finite, a cell is inside out or the system is singular"
         remedy = "make a coefficient zero or undefined, or move the mesh too far"
-        if not fails(self.coefficient_nodes):
+        solution, evaluator = self.clock.readings(self.coefficient_nodes, -1), self.evaluator
+        if (
+            isinstance(evaluator, Marcher)
+            and evaluator.run(sample[None], solution, 0)[2] == NOT_CONVERGED
+        ):
+            cause = "Newton's method does not converge"
+            remedy = "leave the problem with no solution, or train on a distribution that has them"
+        elif not fails(solution):
             for name in (name for name, nodes in self.outputs.items() if fails(nodes)):
                 cause, remedy = f"output {name!r} is not finite", "leave it undefined"
         return InputError(
@@ -117,29 +159,41 @@ class ReducedModel:
 
     def indicators(self, batch: np.ndarray) -> np.ndarray:
         """The relative residual and the largest defect, ``(n, 2)``; infinite if a sample fails."""
+        rules = self.nonlinearity.rules if self.nonlinearity else []
         nodes = [self.coefficient_nodes, self.defects, *(s.nodes for s in self.sketches)]
-        wanted = np.unique(np.concatenate(nodes))
+        wanted = np.unique(np.concatenate(nodes + [rule.points.nodes for rule in rules]))
         place = np.zeros(len(self.program.ops), np.int64)
         place[wanted] = np.arange(len(wanted))
-        subspaces = len(self.pieces[0].gram)
+        subspaces, (steps, counts) = len(self.pieces[0].gram), self.clock.estimated
         widest = max(
             max(math.prod(s.operator.shape[:2]), math.prod(s.operator.shape[2:]))
             for s in self.sketches
         )
+        widest = max([widest, len(wanted), *(len(rule.probes) for rule in rules)])
         found = np.empty((len(batch), 2))
-        for rows in chunks(len(batch), max(widest, len(wanted))):
-            values = np.asfortranarray(self.evaluator.values(batch[rows], wanted)[0])
+
+        def over_steps(squares: np.ndarray) -> np.ndarray:
+            return np.sqrt(counts @ squares.reshape(-1, len(steps), squares.shape[1]))
+
+        for rows in chunks(len(batch), widest * len(steps)):
+            values = np.asfortranarray(self.at_steps(batch[rows], wanted, steps))
 
             def values_of(nodes: np.ndarray, values: np.ndarray = values) -> np.ndarray:
                 return values[:, place[nodes]]
 
-            sums = residual_sums(self.sketches, values_of, (len(values), subspaces * PROBES))
-            squares = np.zeros((len(values), subspaces))
-            for piece in self.pieces:
-                coefficients = values_of(self.coefficient_nodes[piece.columns])
-                squares += np.einsum("ksm,sm->sk", coefficients @ piece.gram, coefficients)
-            found[rows, 0] = relative_error(sums, np.sqrt(np.abs(squares)))
-            found[rows, 1] = values_of(self.defects).max(axis=1, initial=0)
+            moments = self.clock.rows(batch[rows], steps)
+            terms = (
+                (r.subdomain, r.points.values(moments, values_of(r.points.nodes)).T @ r.probes)
+                for r in rules
+            )
+            sums = residual_sums(self.sketches, values_of, (len(values), subspaces * PROBES), terms)
+            norms = over_steps(self.squared_norms(values_of(self.coefficient_nodes)))
+            if isinstance(self.evaluator, Marcher):
+                found[rows, 0] = relative(over_steps(error_norms(sums[0]) ** 2), norms)
+            else:
+                found[rows, 0] = relative_error(sums, norms)
+            defects = values_of(self.defects).max(axis=1, initial=0, keepdims=True)
+            found[rows, 1] = over_steps(defects**2 / counts.sum())[:, 0]
         return np.where(np.isnan(found), np.inf, found)
 
     def error_estimate(self, batch: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The reduced system as a sum of small dense elements, and the analysis of its pattern."""
 
 import heapq
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -83,15 +83,27 @@ class Plan(NamedTuple):
     work: int  # multiplications for one sample
 
 
-def analyse(elements: Sequence[Element], nodes: np.ndarray) -> Plan:
-    """Order the unknowns, whose values go to ``nodes``, and lay out the factorisation."""
+def analyse(
+    elements: Sequence[Element], nodes: np.ndarray, tangents: Mapping[int, np.ndarray] | None = None
+) -> Plan:
+    """Order the unknowns, whose values go to ``nodes``, and lay out the factorisation.
+
+    The elements in ``tangents`` also have nonlinear terms, with about those Jacobians.
+    """
+    tangents = tangents or {}
+    changing = {unknown for i in tangents for unknown in elements[i].unknowns.tolist()}
+    guides = [
+        np.append(e.matrices, [tangents[i]], 0) if i in tangents else e.matrices
+        for i, e in enumerate(elements)
+        if len(e.unknowns)
+    ]
     elements = [element for element in elements if len(element.unknowns)]
-    symmetric = all(np.array_equal(e.matrices, e.matrices.transpose(0, 2, 1)) for e in elements)
-    supernodes = _eliminate(elements, len(nodes), symmetric)
-    order = _joined(pivots for pivots, _ in supernodes)
+    symmetric = not tangents and all(np.array_equal(m, m.transpose(0, 2, 1)) for m in guides)
+    supernodes = _eliminate(elements, guides, changing, len(nodes), symmetric)
+    order = joined(pivots for pivots, _ in supernodes)
     place = np.argsort(order)
     rows = [np.sort(place[np.concatenate(supernode)]) for supernode in supernodes]
-    panels = _Panels(np.array([len(pivots) for pivots, _ in supernodes], np.int64), rows)
+    panels = Panels(np.array([len(pivots) for pivots, _ in supernodes], np.int64), rows)
     mirror = 0 if symmetric else panels.entries
 
     matrix, load, scale, products, load_adjoint = [], [], [], [], []
@@ -99,12 +111,11 @@ def analyse(elements: Sequence[Element], nodes: np.ndarray) -> Plan:
     for element in elements:
         own, factors, terms = place[element.unknowns], element.factors, element.matrices
         i, j = np.nonzero((own[:, None] >= own) | (not symmetric))
-        targets = panels.slot(np.maximum(own[i], own[j]), np.minimum(own[i], own[j]))
-        targets += mirror * (own[i] < own[j])
+        targets = panels.entry(own[i], own[j], mirror)
         ascending = np.argsort(targets)
         matrix.append((factors, targets[ascending], terms[:, i[ascending], j[ascending]].T))
         load.append((element.load_factors, own, element.loads.T))
-        scale.append((factors, own, np.abs(terms).max(axis=2).T))
+        scale.append((factors, own, np.abs(terms).max(axis=2, initial=0).T))
         count = len(factors) * len(own)
         products.append((own, used + np.arange(count), terms.reshape(count, len(own))))
         load_adjoint.append((own, element.load_factors, element.loads))
@@ -118,27 +129,32 @@ def analyse(elements: Sequence[Element], nodes: np.ndarray) -> Plan:
     return Plan(
         nodes[order],
         panels.fronts(mirror),
-        _table(matrix),
-        _table(load),
-        _table(scale),
-        _table(products),
-        _table(load_adjoint),
-        _joined(product_factors),
-        _joined(product_rows),
+        table_of(matrix),
+        table_of(load),
+        table_of(scale),
+        table_of(products),
+        table_of(load_adjoint),
+        joined(product_factors),
+        joined(product_rows),
         panels.entries + mirror,
         elimination + sum(values.size for _, _, values in matrix),
     )
 
 
 def _eliminate(
-    elements: Sequence[Element], size: int, symmetric: bool
+    elements: Sequence[Element],
+    terms: Sequence[np.ndarray],
+    changing: set[int],
+    size: int,
+    symmetric: bool,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Supernodes, as pivots and the later unknowns they touch, by least external degree.
 
     Unknowns that lie in the same elements, such as the modes of one face, move as a group.
     A subdomain's interior modes touch nothing new, so they go first: static condensation.
     Lanes cannot pivot, so a multiplier waits until all that it constrains has been eliminated.
-    Training makes no saddle point's elements exactly ``symmetric``.
+    Training makes no saddle point's elements exactly ``symmetric``. The ``changing`` unknowns
+    have nonlinear terms and go last, so that Newton's method need not eliminate the others again.
     """
     homes: list[list[int]] = [[] for _ in range(size)]
     for index, element in enumerate(elements):
@@ -149,7 +165,6 @@ def _eliminate(
         grouped.setdefault(tuple(home), []).append(unknown)
     late: set[int] = set()
     if not symmetric:
-        terms = [element.matrices for element in elements]
         late = multipliers([e.unknowns for e in elements], terms, list(grouped.values()))
     parts = [
         (home, part, is_late)
@@ -164,12 +179,13 @@ def _eliminate(
             groups_of[index].add(group)
     reach = {g: {g}.union(*(groups_of[i] for i in part[0])) for g, part in enumerate(parts)}
     is_interior = [len(shared) == 1 for shared, _, _ in parts]
+    is_changing = [part[0] in changing for part in members]
     early = {g for g, (_, _, is_late) in enumerate(parts) if not is_late}
     awaited = [set() if g in early else reach[g] & early for g in reach]
 
     def priority(group: int) -> int:
         outside = sum(len(members[g]) for g in reach[group] if reach[g] != reach[group])
-        return -1 if is_interior[group] else outside
+        return (-1 if is_interior[group] else outside) + (size + 2) * is_changing[group]
 
     def unknowns_of(groups: Iterable[int]) -> np.ndarray:
         return np.array([unknown for g in sorted(groups) for unknown in members[g]], np.int64)
@@ -182,7 +198,7 @@ def _eliminate(
         if group not in reach or rank != current[group] or awaited[group]:
             continue
         clique = reach[group]
-        pivots = {g for g in clique if reach[g] <= clique}
+        pivots = {g for g in clique if reach[g] <= clique and is_changing[g] <= is_changing[group]}
         pivots = {g for g in pivots if awaited[g] <= pivots}
         later = clique - pivots
         for g in pivots:
@@ -203,7 +219,7 @@ def _eliminate(
     return supernodes
 
 
-class _Panels:
+class Panels:
     """The slots of all fronts' panels."""
 
     def __init__(self, pivots: np.ndarray, rows: list[np.ndarray]) -> None:
@@ -214,13 +230,21 @@ class _Panels:
         self.first_pivot = np.cumsum(pivots) - pivots
         self.entries = int(pivots @ self.heights)
         self.front_of = np.repeat(np.arange(len(pivots)), pivots)
-        self._keys = _joined(f * len(self.front_of) + front for f, front in enumerate(rows))
+        self._keys = joined(f * len(self.front_of) + front for f, front in enumerate(rows))
 
     def slot(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         front = self.front_of[column]
         index = np.searchsorted(self._keys, front * len(self.front_of) + row)
         start = self.first_slot[front] + (index - self.first_row[front]) * self.pivots[front]
         return start + column - self.first_pivot[front]
+
+    def entry(self, row: np.ndarray, column: np.ndarray, mirror: int) -> np.ndarray:
+        """The slots of entries on either side of the diagonal."""
+        return self.slot(np.maximum(row, column), np.minimum(row, column)) + mirror * (row < column)
+
+    @staticmethod
+    def of(fronts: Fronts) -> "Panels":
+        return Panels(fronts.shapes[:, 0], np.split(fronts.rows, fronts.shapes[1:, 3]))
 
     def fronts(self, mirror: int) -> Fronts:
         column_starts, row_slots, used = [], [], 0
@@ -229,18 +253,18 @@ class _Panels:
             row_slots.append(self.slot(rows, self.first_pivot[targets, None]).ravel())
             column_starts.append(used + which * len(rows))
             used += len(targets) * len(rows)
-        rows = _joined(self.rows)
+        rows = joined(self.rows)
         return Fronts(
             np.column_stack([self.pivots, self.heights, self.first_slot, self.first_row]),
             rows,
-            _joined(column_starts),
+            joined(column_starts),
             rows - self.first_pivot[self.front_of[rows]],
-            _joined(row_slots),
+            joined(row_slots),
             mirror,
         )
 
 
-def _table(blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Table:
+def table_of(blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Table:
     """Pack ``(sources, targets, matrix)`` blocks. Rows of zeros fill the last tiles."""
     sizes, targets, values = [], [], []
     for sources, rows, matrix in blocks:
@@ -252,11 +276,11 @@ def _table(blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Table:
         values.append(padded.reshape(tiles, TILE, len(sources)).transpose(0, 2, 1).ravel())
     return Table(
         np.array(sizes, np.int64).reshape(-1, 2),
-        _joined(block[0] for block in blocks),
-        _joined(targets),
+        joined(block[0] for block in blocks),
+        joined(targets),
         np.concatenate([np.empty(0), *values]),
     )
 
 
-def _joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty(0, np.int64), *arrays])

@@ -11,8 +11,13 @@ from typing import Any
 
 import numba
 
+from .lanes import WIDTH
+
 #: What MPICH, Open MPI and Slurm call the number of ranks on this node.
 _LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
+
+#: Multiplications that are worth a thread, and that one call may take before Ctrl-C is heard.
+_WORK_PER_THREAD, _WORK_PER_CALL = 10**7, 10**10
 
 #: BLAS has one count for the process, so one thread at a time may change it. OpenMP has one each.
 _turn_at_blas = threading.RLock()
@@ -57,6 +62,18 @@ def in_parts(task: Callable[[slice], None], count: int, most: int) -> None:
     parts = [slice(count * i // threads, count * (i + 1) // threads) for i in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(task, parts))
+
+
+def over_samples(task: Callable[[slice], None], count: int, work: int) -> None:
+    """Run a kernel's ``task`` on slices of some samples, of ``work`` multiplications each."""
+    step = WIDTH * max(1, _WORK_PER_CALL // work // WIDTH)
+    for start in range(0, count, step):
+        size = min(step, count - start)
+
+        def shifted(part: slice, start: int = start) -> None:
+            task(slice(start + part.start, start + part.stop))
+
+        in_parts(shifted, size, min(size // WIDTH, size * work // _WORK_PER_THREAD))
 
 
 @lru_cache(maxsize=1)

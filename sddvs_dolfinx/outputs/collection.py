@@ -1,7 +1,7 @@
 """All outputs and derived fields of one problem, ready to be evaluated in full or reduced."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -12,6 +12,8 @@ from dolfinx import fem
 from ..errors import InputError
 from ..forms.integrals import Integral, deep_recursion, integrals_of
 from ..forms.point_values import Probes, locate
+from ..forms.stand_in import StandIn
+from ..forms.states import States, renewed
 from ..inputs.binding import Binding
 from ..online.derived import DISPLACEMENT
 from ..parallel import together, total
@@ -27,8 +29,8 @@ from .declaration import (
     subject_of,
     warn_of_stale_solutions,
 )
+from .folding import Folded
 from .requests import At, Maximum
-from .stand_in import StandIn
 from .tables import Key, Table, tabulate
 
 
@@ -51,16 +53,35 @@ class Output:
     terms: Sequence[Integral] | Probes = ()
     sites: Sequence["sites.Sites"] = ()
     blank: Any = None
+    #: To be called before ``read`` for a new sample, and at each step if it ``is_timed``.
+    renew: Callable[[], None] = lambda: None
+    is_timed: bool = False
 
 
 class Outputs:
     """By name, in ``items``. All calls are collective."""
 
-    def __init__(self, requests: dict[str, Request], u: StandIn, binding: Binding) -> None:
+    def __init__(
+        self,
+        requests: dict[str, Request],
+        peaks: set[str],
+        u: StandIn,
+        binding: Binding,
+        states: States,
+    ) -> None:
+        #: The names of those that are the largest over all steps.
+        self.peaks = peaks
         self._u, self._binding, self._V = u, binding, u.function.function_space
         requests = mapped(requests, binding.with_realisations)
         warn_of_stale_solutions(self._V, u, requests, binding)
         self._requests = mapped(requests, u.substituted)
+        held = [
+            k
+            for r in requests.values()
+            if r.expression is not None
+            for k in u.aliases(r.expression).values()
+        ]
+        self._states = states if any(held) else None
         self._integrals = {
             name: integrals_of(r.expression, self._V.mesh, subject_of(name, r))
             for name, r in self._requests.items()
@@ -88,8 +109,9 @@ class Outputs:
             case LinearForm() | Functional() if not self._integrals[name]:
                 return Output(Kind.LINEAR, subject, (), lambda: np.zeros(1))
             case LinearForm():
-                read = plain.of_linear_form(whole, u, subject)
-                return Output(Kind.LINEAR, subject, (), read, self._integrals[name])
+                read, renew = plain.of_linear_form(whole, u, subject)
+                terms, is_timed = self._integrals[name], bool(len(self._binding.ticks_in(whole)))
+                return Output(Kind.LINEAR, subject, (), read, terms, renew=renew, is_timed=is_timed)
             case Probe():
                 probes = locate(self._V, request.points, name)
                 return Output(
@@ -129,30 +151,51 @@ class Outputs:
         }
 
     def of_functions(self, samples: np.ndarray, solutions: Any) -> dict[str, np.ndarray]:
-        """What plain DOLFINx gives for each sample and its vector of owned dofs.
+        """What plain DOLFINx gives for each sample, from its vector of owned dofs at each step.
 
-        Each array is ``(entries, samples)``, and spread over the ranks: a field by its dofs, and
-        any other wholly on rank 0.
+        Each array is ``(entries, samples)``, where the entries of all steps follow each other. It
+        is spread over the ranks: a field by its dofs, as ``Folded``, and any other is on rank 0.
         """
-        comm, columns = self._V.mesh.comm, []
+        comm = self._V.mesh.comm
         items = {name: self.items[name] for name in self.names}
         if not items:
             return {}
         with self._binding.varying() as assign:
-            for sample, solution in zip(samples, solutions, strict=True):
-                self._u.assign(solution)
-                with together(comm), np.errstate(all="ignore"):
-                    assign(sample)
-                    columns.append([item.read() for item in items.values()])
+            pairs = zip(samples, solutions, strict=True)
+            columns = [self._read(list(items.values()), assign, *pair) for pair in pairs]
         found = {}
         for (name, item), own in zip(items.items(), zip(*columns, strict=True), strict=True):
-            values = np.column_stack(own)
-            if item.kind is Kind.MAXIMUM:
-                values = np.max(comm.allgather(values), axis=0)
-            elif item.kind is not Kind.FIELD:
-                values = total(comm, values)
+            values = np.stack(own, axis=-1)
+            if item.kind is not Kind.FIELD:
+                is_largest = item.kind is Kind.MAXIMUM
+                values = (
+                    np.max(comm.allgather(values), axis=0) if is_largest else total(comm, values)
+                )
+                values = values.max(axis=0) if name in self.peaks else np.concatenate(values)
             found[name] = values if item.kind is Kind.FIELD or comm.rank == 0 else values[:0]
         return found
+
+    def _read(
+        self, items: list[Output], assign: Any, sample: np.ndarray, steps: Iterable[np.ndarray]
+    ) -> list[np.ndarray]:
+        """This rank's shares for one sample: ``(steps, entries)``, or a folded field."""
+        comm, rows = self._V.mesh.comm, self._binding.clock.rows(sample[None])
+        found: list[Any] = [
+            Folded(len(rows), comm.rank) if i.kind is Kind.FIELD else [] for i in items
+        ]
+        states, weights = [], np.empty((len(rows), 0, 1))
+        if self._states is not None:
+            states, weights = self._states.first(rows[0]), self._states.weights(rows)
+        for step, (row, solution) in enumerate(zip(rows, steps, strict=True)):
+            self._u.assign(solution, *states)
+            with together(comm), np.errstate(all="ignore"):
+                assign(row)
+                for item, own in zip(items, found, strict=True):
+                    if item.is_timed or not step:
+                        item.renew()
+                    own.append(item.read())
+                states = renewed(weights[step], solution, states) if states else []
+        return [own.vector if isinstance(own, Folded) else np.array(own) for own in found]
 
     def of_solutions(self, samples: np.ndarray, solutions: Any) -> dict[str, np.ndarray]:
         """``of_functions`` for full solutions, where every output must be finite."""
@@ -162,7 +205,7 @@ class Outputs:
             for sample in samples[failures > 0]:
                 raise InputError(
                     f"{self.items[name].subject} is not finite for some samples, such as "
-                    f"{self._binding.inputs.describe(sample)}. Keep its roots, logarithms and "
+                    f"{self._binding.sampled.describe(sample)}. Keep its roots, logarithms and "
                     "divisors defined, as with ufl.max_value."
                 )
         return found

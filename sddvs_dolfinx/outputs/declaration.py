@@ -17,12 +17,12 @@ from ..errors import InputError, warn
 from ..forms.integrals import checked
 from ..forms.piecewise import Labels
 from ..forms.regions import ShapeFunction
+from ..forms.stand_in import StandIn
 from ..inputs.binding import Binding
 from ..inputs.variables import RandomVariable
 from ..online.derived import DISPLACEMENT
-from .requests import At, Maximum, check_space, pointwise
+from .requests import At, Maximum, Peak, check_space, pointwise
 from .spaces import recipe_of
-from .stand_in import StandIn
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,17 @@ def declared(
         if isinstance(request, At | Maximum | Derived):
             _check_pointwise(V, u, subject_of(name, request), request)
     return requests
+
+
+def without_peaks(outputs: Mapping[str, Any], is_stepped: bool) -> tuple[dict[str, Any], set[str]]:
+    """The outputs with each ``Peak`` replaced by its own output, and the names of those."""
+    peaks = {name: given.output for name, given in outputs.items() if isinstance(given, Peak)}
+    for name in () if is_stepped else peaks:
+        raise InputError(
+            f"Output {name!r} is a Peak, which is over time, but the problem has no stepping. For "
+            "the largest value in space, use sddvs.Maximum."
+        )
+    return dict(outputs) | peaks, set(peaks)
 
 
 def mapped(requests: dict[str, Request], change: Callable[[Any], Any]) -> dict[str, Request]:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from ufl import classes as uc
 
+from ..forms.entries import under_gradients
 from ..forms.scalars import Scalars, field_terms
 from ..inputs.binding import Binding
 from ..online.pointwise import Integrand
@@ -16,9 +16,9 @@ type Leaf = tuple[Any, tuple[int, ...], str]
 
 
 def integrands_of(
-    expressions: Sequence[Any], u: Any, binding: Binding
-) -> tuple[list[Integrand], list[Leaf], list[Leaf]]:
-    """A program for each expression, and what their data and their leaves of ``u`` stand for.
+    expressions: Sequence[Any], functions: Sequence[Any], binding: Binding
+) -> tuple[list[Integrand], list[Leaf], list[list[Leaf]]]:
+    """A program for each expression; what their data stand for; and each function's leaves.
 
     The expressions are in index notation. Ordinary Constants are read now.
     """
@@ -31,8 +31,10 @@ def integrands_of(
 
     for expression in expressions:  # once to find the leaves, which must be the first nodes
         _results(expression, binding, draft, noted)
-    data = [leaf for leaf in dict.fromkeys(seen) if _terminal(leaf[0]) is not u]
-    leaves = [leaf for leaf in dict.fromkeys(seen) if _terminal(leaf[0]) is u]
+    terminals = {leaf: under_gradients(leaf[0])[0] for leaf in seen}
+    by_function = [[leaf for leaf, own in terminals.items() if own is f] for f in functions]
+    leaves = [leaf for own in by_function for leaf in own]
+    data = [leaf for leaf in terminals if leaf not in leaves]
     integrands = []
     for expression in expressions:
         graph = Graph(binding.inputs.width)
@@ -40,11 +42,7 @@ def integrands_of(
         nodes = dict(zip(data + leaves, np.concatenate(given).tolist(), strict=True))
         results = _results(expression, binding, graph, nodes.__getitem__)
         integrands.append(Integrand(graph.program(), *given, results))
-    return integrands, data, leaves
-
-
-def _terminal(node: Any) -> Any:
-    return _terminal(node.ufl_operands[0]) if isinstance(node, uc.Grad) else node
+    return integrands, data, by_function
 
 
 def _results(

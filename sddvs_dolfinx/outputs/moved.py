@@ -11,10 +11,10 @@ from dolfinx import fem
 from ..errors import InputError
 from ..forms.point_values import parts_of
 from ..forms.shapes import Shape
+from ..forms.stand_in import StandIn
 from ..online.derived import DISPLACEMENT
 from .declaration import Derived, Probe, Request, subject_of
 from .requests import At
-from .stand_in import StandIn
 
 
 def pulled_back(requests: dict[str, Request], shape: Shape, u: StandIn) -> dict[str, Request]:

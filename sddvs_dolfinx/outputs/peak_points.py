@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..parallel import Comm, together, united
-from ..subdomains.modes import Modes
+from ..subdomains.modes import Fields
 from .tables import Key, Table
 from .trials import BATCH, Batch, Trials
 
@@ -40,7 +40,7 @@ _NOISY_BITS = 8
 @dataclass(frozen=True)
 class _Search:
     tables: dict[Key, Table]
-    modes: dict[int, Modes]
+    modes: dict[int, Fields]
     accuracy: float
     comm: Comm
 
@@ -113,7 +113,7 @@ class _Search:
 
 
 def peak_points(
-    tables: dict[Key, Table], modes: dict[int, Modes], trials: Trials, accuracy: float, comm: Comm
+    tables: dict[Key, Table], modes: dict[int, Fields], trials: Trials, accuracy: float, comm: Comm
 ) -> Rows:
     """Rows of each table whose maximum misses that of all rows by ``accuracy``, on average.
 

@@ -19,15 +19,15 @@ from .tables import compiled_at, evaluated
 type Reader = Callable[[], np.ndarray]
 
 
-def of_linear_form(form: Any, u: fem.Function, subject: str) -> Reader:
+def of_linear_form(form: Any, u: fem.Function, subject: str) -> tuple[Reader, Callable[[], None]]:
+    """Also what must be called before it, whenever the form's data have changed."""
     kernel, weights = compiled(form, subject), u.copy().x.array
 
-    def read() -> np.ndarray:
+    def renew() -> None:
         weights[:] = 0
         fem.assemble_vector(weights, kernel)
-        return np.array([weights @ u.x.array])
 
-    return read
+    return lambda: np.array([weights @ u.x.array]), renew
 
 
 def of_functional(form: Any, subject: str) -> Reader:

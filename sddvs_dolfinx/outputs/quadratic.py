@@ -4,12 +4,12 @@ import numpy as np
 
 from ..online.pointwise import Integrand, Points
 from ..online.program import Factor, Graph
-from ..subdomains.modes import Modes
+from ..subdomains.modes import Fields
 from .polynomials import Chance, expanded, times_chance
 from .tables import Table
 
 
-def as_tensors(table: Table, modes: Modes, width: int) -> Points | None:
+def as_tensors(table: Table, modes: Fields, width: int) -> Points | None:
     """The weighted sum of a table's points, as one point whose leaves are the coefficients z.
 
     It is Σ_k θ_k(ξ) (c_k + l_kᵀz + zᵀQ_k z), with l_k of shape ``(m,)`` and Q_k of ``(m, m)``.
@@ -18,7 +18,7 @@ def as_tensors(table: Table, modes: Modes, width: int) -> Points | None:
     polynomial = expanded(table.integrand, int(table.integrand.results[0]), table.data, width)
     if polynomial is None:
         return None
-    count, weights = len(modes.nodes), table.readout.sum(axis=0)
+    count, weights = len(table.nodes(modes)), table.readout.sum(axis=0)
     tensors: dict[tuple[Chance, int], np.ndarray] = {}
     for rows, points in table.in_chunks(modes, 0):
         for (chance, leaves), coefficient in polynomial.items():
@@ -38,7 +38,7 @@ def as_tensors(table: Table, modes: Modes, width: int) -> Points | None:
         terms.append(times_chance(graph, term, chance, table.integrand))
     result = np.array([graph.unscaled(graph.add(terms))])
     integrand = Integrand(graph.program(), z[:0], z, result)
-    return Points(integrand, np.empty((1, 0)), np.eye(count)[None], modes.nodes)
+    return Points(integrand, np.empty((1, 0)), np.eye(count)[None], table.nodes(modes))
 
 
 def _contracted(graph: Graph, tensor: np.ndarray, z: np.ndarray) -> Factor:

@@ -11,7 +11,7 @@ from ..online.operations import Op
 from ..online.pointwise import Points
 from ..online.program import Factor, Graph
 from ..parallel import Comm, together, united
-from ..subdomains.modes import Modes
+from ..subdomains.modes import Fields
 from .collection import Kind, Output
 from .peak_points import peak_points
 from .quadratic import as_tensors
@@ -33,7 +33,7 @@ type Share = tuple[Points, scipy.sparse.csr_array, np.ndarray]
 class Reducer:
     """``modes`` are those of this rank's subdomains, on all their dofs. Calls are collective."""
 
-    modes: dict[int, Modes]
+    modes: dict[int, Fields]
     trials: Trials
     comm: Comm
 
@@ -99,7 +99,7 @@ class Reducer:
         return shares
 
     def _keeps_its_digits(
-        self, tensors: Points, table: Table, modes: Modes, accuracy: float
+        self, tensors: Points, table: Table, modes: Fields, accuracy: float
     ) -> bool:
         """Multiplied out, the square of a small difference of large numbers does not."""
         first, some = self.trials[0], slice(_TENSOR_CHECKS)

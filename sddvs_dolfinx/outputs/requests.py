@@ -1,9 +1,8 @@
-"""``At`` and ``Maximum``: outputs that are read from an expression at points."""
+"""``At`` and ``Maximum``, which read an expression at points, and ``Peak`` over time."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes as uc
@@ -12,6 +11,7 @@ from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError
 from ..forms.integrals import check_depth
+from ..forms.user_values import as_expression
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +56,21 @@ class Maximum:
         check_space(self.W, "Maximum")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Peak:
+    """An output: the largest value over all steps of each entry of another, with no axis of time.
+
+    Args:
+        output: A form, an ``At``, a ``Maximum`` or an array of points.
+    """
+
+    output: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.output, Peak | str):
+            raise InputError("Peak takes a form, an At, a Maximum or points, as outputs= does.")
+
+
 def check_space(W: Any, subject: str) -> None:
     if not isinstance(W, fem.FunctionSpace) or W.ufl_element().is_mixed:
         raise InputError(
@@ -66,12 +81,7 @@ def check_space(W: Any, subject: str) -> None:
 
 def pointwise(given: Any, subject: str) -> Any:
     """A UFL expression that has a value at each point of a cell."""
-    try:
-        is_list = isinstance(given, tuple | list | np.ndarray) and np.ndim(given) > 0
-        expression = ufl.as_tensor(list(given)) if is_list else ufl.as_ufl(given)
-    except (ValueError, TypeError):
-        expression = None
-    if not isinstance(expression, uc.Expr):
+    if (expression := as_expression(given)) is None:
         raise InputError(
             f"{subject} takes a UFL expression first, not a {type(given).__name__}. Leave out any "
             "measure and fem.Expression. Of a RandomField, pass its .expression."

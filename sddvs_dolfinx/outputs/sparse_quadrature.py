@@ -7,7 +7,7 @@ import scipy.linalg
 
 from ..online.operations import Op
 from ..online.pointwise import CHANCE, POSITION, Integrand
-from ..subdomains.modes import Modes
+from ..subdomains.modes import Fields
 from .tables import Table
 from .trials import BATCH, Batch, Trials
 
@@ -46,7 +46,7 @@ def full_rule(table: Table) -> Rule:
     return Rule(np.arange(len(table)), table.readout.sum(axis=0), True)
 
 
-def sums(table: Table, modes: Modes, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+def sums(table: Table, modes: Fields, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """The integral at each sample, and the mean size of each point's share of it.
 
     The batch has its far samples last, and they do not count in the sizes.
@@ -65,7 +65,7 @@ def allowed_miss(accuracy: float, sizes: np.ndarray) -> float:
     return float(np.clip(accuracy, _ROUND_OFF * sizes.sum(), _COARSEST * sizes.sum()))
 
 
-def sparse_rule(table: Table, modes: Modes, trials: Trials, accuracy: float) -> Rule:
+def sparse_rule(table: Table, modes: Fields, trials: Trials, accuracy: float) -> Rule:
     """Points and weights whose sum misses the integral by ``accuracy``, on average.
 
     With G the integrand at (samples, points) and y the integrals, it adds greedily the column

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,16 @@ from ..errors import InputError
 from ..forms.integrals import cells_of
 from ..forms.piecewise import by_material
 from ..forms.point_values import ROUND_OFF, dofs_of_cells
+from ..forms.stand_in import StandIn
 from ..inputs.binding import Binding
 from ..internals import compiling
 from ..online.model import chunks
 from ..online.pointwise import Integrand, Points
 from ..parallel import posted, together
 from ..subdomains.dof_layout import Layout, global_dofs
-from ..subdomains.modes import Modes
+from ..subdomains.modes import Fields
 from .integrands import Leaf, integrands_of
 from .sites import Sites
-from .stand_in import StandIn
 from .sums_of_squares import shortened
 
 #: A table's place among an output's: its sites, its material and its subdomain.
@@ -35,8 +36,9 @@ type Key = tuple[int, int, int]
 class Table:
     """An integrand at P points of one subdomain.
 
-    ``data`` is ``(P, data)``. ``operator``, ``(P × leaves, dofs)``, gives the leaves from the
-    subdomain's free and then its Dirichlet dofs. ``readout`` and ``targets`` are as in ``Sites``.
+    ``data`` is ``(P, data)``. ``operator`` has a row for each leaf of each point. Its columns are
+    the subdomain's free and then its Dirichlet dofs, for each of ``sources`` in turn: 0 for the
+    solution, and then the states. ``readout`` and ``targets`` are as in ``Sites``.
     """
 
     integrand: Integrand
@@ -44,26 +46,41 @@ class Table:
     operator: scipy.sparse.csr_array
     readout: scipy.sparse.csr_array
     targets: np.ndarray
+    sources: tuple[int, ...]
+    #: How many of the leaves are the test function's, if there is one. They come last.
+    test_leaves: int = 0
 
     def __len__(self) -> int:
         return len(self.data)
 
-    def points(self, modes: Modes, rows: np.ndarray) -> Points:
-        count = len(self.integrand.leaves)
-        leaves = self.operator[_spread(rows, count)] @ modes.vectors
-        shape = len(rows), count, len(modes.nodes)
-        return Points(self.integrand, self.data[rows], leaves.reshape(shape), modes.nodes)
+    def nodes(self, fields: Fields) -> np.ndarray:
+        return np.concatenate([fields[k].nodes for k in self.sources])
+
+    def points(self, fields: Fields, rows: np.ndarray) -> Points:
+        count, nodes = len(self.integrand.leaves), self.nodes(fields)
+        operator, size = self.operator[spread(rows, count)], len(fields[0].vectors)
+        if len(self.sources) == 1:
+            leaves = operator @ fields[0].vectors
+        else:
+            pairs = enumerate(self.sources)
+            leaves = np.hstack(
+                [operator[:, i * size :][:, :size] @ fields[k].vectors for i, k in pairs]
+            )
+        return Points(
+            self.integrand, self.data[rows], leaves.reshape(len(rows), count, len(nodes)), nodes
+        )
 
     def in_chunks(
-        self, modes: Modes, samples: int, rows: np.ndarray | None = None
+        self, fields: Fields, samples: int, rows: np.ndarray | None = None
     ) -> Iterator[tuple[np.ndarray, Points]]:
         """Some rows and their points, few enough for so many samples at once."""
         rows = np.arange(len(self)) if rows is None else rows
-        for part in chunks(len(rows), 4 * samples + len(self.integrand.leaves) * len(modes.nodes)):
-            yield rows[part], self.points(modes, rows[part])
+        width = 4 * samples + len(self.integrand.leaves) * len(self.nodes(fields))
+        for part in chunks(len(rows), width):
+            yield rows[part], self.points(fields, rows[part])
 
 
-def _spread(rows: np.ndarray, width: int) -> np.ndarray:
+def spread(rows: np.ndarray, width: int) -> np.ndarray:
     return (rows[:, None] * width + np.arange(width)).ravel()
 
 
@@ -95,19 +112,34 @@ def evaluated(
 
 
 def tabulate(
-    all_sites: Sequence[Sites], u: StandIn, binding: Binding, layout: Layout, subject: str
+    all_sites: Sequence[Sites],
+    u: StandIn,
+    binding: Binding,
+    layout: Layout,
+    subject: str,
+    test: Any = None,
 ) -> dict[Key, Table]:
-    """The tables of this rank's subdomains, with the present values of all data. Collective."""
+    """The tables of this rank's subdomains, with the present values of all data. Collective.
+
+    A Function that stands for the ``test`` function is the last source, and keeps its own leaves.
+    """
+    functions = u.functions if test is None else [*u.functions, test]
     V, letters = u.function.function_space, []
     for index, sites in enumerate(all_sites):
         cells = cells_of(sites.entities)
         expression = remove_complex_nodes(expand_derivatives(u.without_views(sites.expression)))
         materials = by_material(expression, cells, layout.comm)
-        integrands, data, leaves = integrands_of([e for e, _ in materials], u.function, binding)
+        integrands, data, leaves = integrands_of([e for e, _ in materials], functions, binding)
+        sources = tuple(k for k, own in enumerate(leaves) if own or not k)
         values = _data(data, sites, V.mesh, subject)
-        operator = _operator(leaves, sites, u.function, layout.size, subject)
+        width = sum(map(len, leaves))
+        blocks = [_operator(leaves[k], sites, functions[k], layout.size, subject) for k in sources]
+        operator = _by_point(blocks, len(sites.rows))
         with together(layout.comm):
-            short = [shortened(integrand, binding.inputs.width) for integrand in integrands]
+            short = [
+                shortened(i, binding.inputs.width) if test is None else (i, np.eye(width))
+                for i in integrands
+            ]
             material = np.empty(len(cells), np.int64)
             for number, (_, rows) in enumerate(materials):
                 material[rows] = number
@@ -117,14 +149,20 @@ def tabulate(
             present, starts = np.unique(kinds[order], return_index=True)
             for kind, rows in zip(present.tolist(), np.split(order, starts[1:]), strict=False):
                 number, s = divmod(kind, count)
-                own = readout[:, _spread(rows, len(integrands[number].results))].tocsr()
+                own = readout[:, spread(rows, len(integrands[number].results))].tocsr()
                 hit = np.flatnonzero(np.diff(own.indptr))
                 integrand, mixing = short[number]
                 mixed = scipy.sparse.kron(
                     scipy.sparse.eye_array(len(rows)), scipy.sparse.csr_array(mixing), "csr"
                 )
-                arrays = values[rows], mixed @ operator[_spread(rows, len(leaves))], own[hit]
-                table = Table(integrand, *arrays, sites.targets[hit])
+                arrays = values[rows], mixed @ operator[spread(rows, width)], own[hit]
+                table = Table(
+                    integrand,
+                    *arrays,
+                    sites.targets[hit],
+                    sources,
+                    0 if test is None else len(leaves[-1]),
+                )
                 letters.append((layout.partition.owners[s], ((index, number, s), table)))
     received: dict[Key, list[Table]] = {}
     for key, table in posted(layout.comm, letters):
@@ -180,16 +218,28 @@ def _operator(
         return scipy.sparse.csr_array((weights, (rows, columns)), shape)
 
 
+def _by_point(blocks: list[scipy.sparse.csr_array], count: int) -> scipy.sparse.csr_array:
+    """Each function's operator on its own columns, with a point's leaves together."""
+    if len(blocks) == 1:
+        return blocks[0]
+    starts = np.cumsum([0, *(block.shape[0] for block in blocks)])
+    rows = [np.arange(a, b).reshape(count, (b - a) // max(count, 1)) for a, b in pairwise(starts)]
+    return scipy.sparse.block_diag(blocks, "csr")[np.hstack(rows).ravel()]
+
+
 def _joined(shares: list[Table], layout: Layout, s: int) -> Table:
     """The ranks' parts as one table, in the subdomain's own numbering."""
     dofs = layout.dofs_of(s)
     operator, order = scipy.sparse.vstack([t.operator for t in shares], "csr"), np.argsort(dofs)
-    columns = order[np.searchsorted(dofs, operator.indices, sorter=order)]
+    source, columns = np.divmod(operator.indices, layout.size)
+    columns = source * len(dofs) + order[np.searchsorted(dofs, columns, sorter=order)]
     arrays = operator.data, columns.astype(operator.indptr.dtype), operator.indptr
     return replace(
         shares[0],
         data=np.concatenate([table.data for table in shares]),
-        operator=scipy.sparse.csr_array(arrays, (operator.shape[0], len(dofs))),
+        operator=scipy.sparse.csr_array(
+            arrays, (operator.shape[0], len(shares[0].sources) * len(dofs))
+        ),
         readout=scipy.sparse.block_diag([table.readout for table in shares], "csr"),
         targets=np.concatenate([table.targets for table in shares]),
     )

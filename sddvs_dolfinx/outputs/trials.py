@@ -10,13 +10,16 @@ from ..online.pointwise import Points
 #: Samples in a batch, and how many of them come from far in the tails.
 BATCH, _FAR = 128, 16
 
+#: In time, a batch has each of its samples at this many random steps. A power of two.
+_STEPS = 8
+
 #: A far sample counts this much in a mean, which is more than its probability.
 _FAR_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Samples that have an answer, their weights in a mean, and the values of ``nodes``."""
+    """Samples with an answer, each at one step; their weights; and the values of ``nodes``."""
 
     samples: np.ndarray
     weights: np.ndarray
@@ -53,17 +56,26 @@ class Trials:
 
     def __getitem__(self, index: int) -> Batch:
         if index not in self._made:
-            inputs, generator = self._model.inputs, np.random.default_rng([self._seed, index])
-            usual = self._pool[index * (BATCH - _FAR) :][: BATCH - _FAR]
+            model, generator = self._model, np.random.default_rng([self._seed, index])
+            steps = len(model.clock)
+            each = 1 << min(_STEPS, steps).bit_length() - 1
+            count, far = (BATCH - _FAR) // each, _FAR // each
+            usual = self._pool[index * count :][:count]
             samples = np.vstack(
                 [
                     usual,
-                    inputs.draw(BATCH - _FAR - len(usual), generator),
-                    inputs.draw_far(_FAR, generator, list(range(inputs.width))),
+                    model.inputs.draw(count - len(usual), generator),
+                    model.inputs.draw_far(far, generator, list(range(model.inputs.width))),
                 ]
             )
-            values, failed = self._model.evaluator.values(samples, self._nodes)
-            weights = np.repeat([1, _FAR_WEIGHT], [BATCH - _FAR, _FAR])
-            samples, weights, values = (np.delete(a, failed, 0) for a in (samples, weights, values))
-            self._made[index] = Batch(samples, weights, self._nodes, values)
+            chosen = generator.choice(steps, each, replace=False)
+            values, rows = (
+                model.at_steps(samples, self._nodes, chosen),
+                model.clock.rows(samples, chosen),
+            )
+            weights, kept = (
+                np.repeat([1, _FAR_WEIGHT], [BATCH - _FAR, _FAR]),
+                ~np.isnan(values).any(axis=1),
+            )
+            self._made[index] = Batch(rows[kept], weights[kept], self._nodes, values[kept])
         return self._made[index]

@@ -21,11 +21,11 @@ class Series:
     def __init__(self, path: Any) -> None:
         self.target = _target(path)
         self._folder = self.target.with_name(f"{self.target.stem}_files")
-        self._indices: list[str] = []
+        self._indices: list[tuple[float, str]] = []
         self._earlier: dict[Path, os.stat_result] = {}
         self._strictest: os.stat_result | None = None
 
-    def append(self, comm: Comm, piece: Piece) -> None:
+    def append(self, comm: Comm, piece: Piece, time: float) -> None:
         """Write one more step, from each rank's piece. Collective."""
         step, counts = len(self._indices), comm.allgather(piece.cell_count)
         sources = {rank: f"step{step}_rank{rank}.vtu" for rank, n in enumerate(counts) if n}
@@ -40,7 +40,7 @@ class Series:
             if comm.rank in sources:
                 self._write(self._folder / sources[comm.rank], piece_file(piece))
         index = self._folder / f"step{step}.pvtu"
-        self._indices.append(f"{self._folder.name}/{index.name}")
+        self._indices.append((time, f"{self._folder.name}/{index.name}"))
         with self._writing(comm):
             if comm.rank == 0:
                 self._write(index, index_file(piece, sources.values()))

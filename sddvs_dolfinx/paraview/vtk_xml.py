@@ -38,12 +38,12 @@ def index_file(piece: Piece, sources: Iterable[str]) -> Iterator[str]:
     return _file("PUnstructuredGrid", _index_xml(piece, sources))
 
 
-def collection_file(indices: Iterable[str]) -> Iterator[str]:
-    """The lines of a ``.pvd`` file, given the relative path of each step's index."""
+def collection_file(indices: Iterable[tuple[float, str]]) -> Iterator[str]:
+    """The lines of a ``.pvd`` file, given each step's time and the relative path of its index."""
     # Without "./", ParaView takes a name such as "a:b" for an absolute path.
     entries = (
-        f'<DataSet timestep="{step}" part="0" file={quoteattr(f"./{index}")}/>'
-        for step, index in enumerate(indices)
+        f'<DataSet timestep="{time!r}" part="0" file={quoteattr(f"./{index}")}/>'
+        for time, index in indices
     )
     return _file("Collection", entries)
 

@@ -1,11 +1,13 @@
 """Functions of any mix of spaces as one ParaView data set."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (loads libmpi for DOLFINx)
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
@@ -29,18 +31,26 @@ def write_paraview(
 
 
 def write_paraview_series(
-    path: str | os.PathLike[str], steps: Iterable[Fields], *, subdomains: MeshTags | None = None
+    path: str | os.PathLike[str],
+    steps: Iterable[Fields],
+    *,
+    subdomains: MeshTags | None = None,
+    times: Any = None,
 ) -> Path:
-    """Write mappings name -> Function as the time steps 0, 1, 2... of one ``.pvd``. Collective.
+    """Write mappings name -> Function as the time steps of one ``.pvd``. Collective.
 
     Each step is written before the next is asked for, as by `write_paraview`, and the file
-    is whole after each.
+    is whole after each. ``times`` has a rising number for each step. The default is 0, 1, 2...
     """
     series = Series(path)
     if isinstance(steps, Mapping | fem.Function) or not isinstance(steps, Iterable):
         raise InputError('steps must be a list or generator such as [{"u": u0}, {"u": u1}].')
-    names: list[str] = []
+    names, times = list[str](), None if times is None else _checked_times(times)
+    if times is not None and isinstance(steps, Sized) and len(steps) != len(times):
+        raise _miscounted(len(times))
     for step, fields in enumerate(steps):
+        if times is not None and step >= len(times):
+            raise _miscounted(len(times))
         arrays = unmixed(fields)
         mesh = next(iter(arrays.values())).function_space.mesh
         comm, names = mesh.comm, names or list(arrays)
@@ -53,8 +63,26 @@ def write_paraview_series(
                 "Give every step the same ones."
             )
         series.append(
-            comm, sampled_piece(mesh, arrays, subdomain_numbers(mesh, fields, subdomains))
+            comm,
+            sampled_piece(mesh, arrays, subdomain_numbers(mesh, fields, subdomains)),
+            step if times is None else times[step],
         )
     if not names:
         raise InputError("steps is empty. Pass at least one mapping from name to Function.")
+    if times is not None and step + 1 < len(times):
+        raise _miscounted(len(times))
     return series.target
+
+
+def _checked_times(given: Any) -> list[float]:
+    try:
+        times = np.array(given, np.float64)
+    except (TypeError, ValueError):
+        times = np.array(np.nan)
+    if times.ndim != 1 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+        raise InputError("times must be finite numbers that rise, one for each step.")
+    return times.tolist()
+
+
+def _miscounted(count: int) -> InputError:
+    return InputError(f"There are {count} times, but not as many steps. Give one for each.")

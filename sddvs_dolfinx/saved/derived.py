@@ -9,18 +9,14 @@ from dolfinx import fem
 
 from ..online.derived import PointBlock, on_used_points
 from ..online.model import ReducedModel
-from ..online.operations import Op
-from ..online.pointwise import Integrand, Points
 from ..subdomains.dof_layout import global_dofs
 from .archive import Archive, require
-from .model import read_program
+from .programs import arrays_of_points, read_points
 
 
 def arrays_of(block: PointBlock) -> Iterator[tuple[str, np.ndarray]]:
     points, readout = block.points, block.readout
-    yield from ((f"program/{k}", array) for k, array in points.integrand.program._asdict().items())
-    yield "results", points.integrand.results
-    yield from ((name, getattr(points, name)) for name in ("data", "modes", "nodes"))
+    yield from arrays_of_points(points)
     yield "dofs", block.dofs
     yield from (("weights", readout.data), ("columns", readout.indices), ("starts", readout.indptr))
 
@@ -33,7 +29,7 @@ def read_block(
     onto = renumber[:, dofs]
     if not len(rows := np.unique(onto.indices)):
         return rows, None
-    points = _read_points(file, at, model)
+    points = read_points(file, at, len(model.program.ops), model.inputs.width + model.clock.width)
     width = len(points.integrand.results)
     require(width == np.prod(W.value_shape), "a derived field has another shape")
     columns = file.indices(at + "columns", len(points) * width)
@@ -47,21 +43,3 @@ def read_block(
         np.append(readout.indices, 0)[readout.indptr[:-1]], kind="stable"
     )  # by point
     return rows, PointBlock(global_dofs(W, rows[order]), readout[order], points[used])
-
-
-def _read_points(file: Archive, at: str, model: ReducedModel) -> Points:
-    program, nodes = (
-        read_program(file, at + "program/"),
-        file.indices(at + "nodes", len(model.program.ops)),
-    )
-    data = file.array(at + "data")  # a branch that is not taken may hold NaN
-    require(data.ndim == 2 and data.dtype == np.float64, "a derived field has no data")
-    modes = file.numbers(at + "modes", len(data), None, len(nodes))
-    given = np.flatnonzero(program.ops == Op.GIVEN)
-    first = 1 + model.inputs.width
-    count = first + data.shape[1] + modes.shape[1]
-    require(len(given) == count == given[-1] + 1, "a derived field's inputs do not match")
-    leaves, results = given[first + data.shape[1] :], file.indices(at + "results", len(program.ops))
-    return Points(
-        Integrand(program, given[first:][: data.shape[1]], leaves, results), data, modes, nodes
-    )

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..online.clock import STRIDE
 from ..online.error_estimate import PROBES, Sketch
 from ..online.model import Piece, ReducedModel
-from ..online.operations import Op, has_right_counts
-from ..online.program import Program
+from ..online.operations import Op
 from ..online.sparsity import Element
 from ..report import Report, Round, SubdomainReport
+from . import dynamics
 from .archive import Archive, require
+from .programs import read_program
 from .variables import describe_inputs, read_inputs
 
 _LISTS = ("elements", "pieces", "sketches")
@@ -25,12 +27,17 @@ def contents_of(
 ) -> tuple[dict[str, Any], Iterator[tuple[str, np.ndarray]]]:
     """The header, and the arrays by name."""
     header, tables = describe_inputs(model.inputs)
-    return header | _header_of(model, report), chain(tables.items(), _arrays_of(model))
+    return header | _header_of(model, report) | dynamics.header_of(model), chain(
+        tables.items(), _arrays_of(model), dynamics.arrays_of(model)
+    )
 
 
 def _header_of(model: ReducedModel, report: Report) -> dict[str, Any]:
     return {
-        "outputs": [{"name": name, "shape": nodes.shape} for name, nodes in model.outputs.items()],
+        "outputs": [
+            {"name": name, "shape": nodes.shape} | ({"peak": True} if name in model.peaks else {})
+            for name, nodes in model.outputs.items()
+        ],
         "counts": {name: len(getattr(model, name)) for name in _LISTS},
         "report": asdict(report),
     }
@@ -55,21 +62,12 @@ def _arrays_of(model: ReducedModel) -> Iterator[tuple[str, np.ndarray]]:
                 yield f"{name}/{index}/{key}", array
 
 
-def read_program(file: Archive, at: str = "program/") -> Program:
-    ops = file.indices(at + "ops", len(Op))
-    operands = file.indices(at + "operands", len(ops))
-    starts = file.indices(at + "starts", len(operands) + 1, len(ops) + 1)
-    counts = np.diff(starts)
-    require(starts[0] == 0 and has_right_counts(ops, counts), "its program is malformed")
-    require((operands < np.repeat(np.arange(len(ops)), counts)).all(), "its program has a loop")
-    return Program(ops, starts, operands, file.numbers(at + "weights", len(operands)))
-
-
 def read_model(file: Archive) -> ReducedModel:
     header, program = file.header, read_program(file)
     size = len(program.ops)
     inputs, unknowns = read_inputs(file, size), file.indices("unknowns", size)
-    given = np.concatenate([np.arange(1 + inputs.width), unknowns])
+    clock, carry = dynamics.read_clock(file, size)
+    given = np.concatenate([np.arange(1 + inputs.width + clock.width), unknowns, carry.nodes])
     require(np.array_equal(np.flatnonzero(program.ops == Op.GIVEN), given), "inputs do not match")
     require((np.diff(unknowns) == 1).all(), "its unknowns are scattered")
     coefficient_nodes = file.indices("coefficient_nodes", size)
@@ -77,8 +75,9 @@ def read_model(file: Archive) -> ReducedModel:
     for at in _members(file, "elements"):
         known = unknowns[0] if len(unknowns) else size
         own = file.indices(at + "unknowns", len(unknowns))
-        factors, loads = (file.indices(at + name, known) for name in ("factors", "load_factors"))
-        require(len(factors), "an element has no terms")
+        factors = file.indices(at + "factors", known)
+        loads = file.indices(at + "load_factors", size if clock.width else known)
+        require(len(factors) or "nonlinearity" in header, "an element has no terms")
         matrices = file.numbers(at + "matrices", len(factors), len(own), len(own))
         elements.append(
             Element(own, factors, matrices, loads, file.numbers(at + "loads", len(loads), len(own)))
@@ -102,7 +101,8 @@ def read_model(file: Archive) -> ReducedModel:
     tags = file.array("tags")
     require(tags.dtype.kind == "i" and tags.shape == (len(sketches),), "its tags do not match")
     require(0 < len(tags) < len(pieces), "its pieces do not match")
-    outputs, nodes = {}, file.indices("output_nodes", size)
+    outputs, nodes = {}, file.indices("output_nodes", len(clock) * STRIDE)
+    require((nodes % STRIDE < size).all(), "output_nodes is out of range")
     for entry in header["outputs"]:
         count = math.prod(entry["shape"])
         outputs[str(entry["name"])], nodes = nodes[:count].reshape(entry["shape"]), nodes[count:]
@@ -119,6 +119,12 @@ def read_model(file: Archive) -> ReducedModel:
         sketches,
         file.indices("defects", size),
         file.numbers("gains", 2),
+        clock,
+        carry,
+        dynamics.read_nonlinearity(
+            file, size, (inputs.width, clock.width), unknowns, elements, sketches
+        ),
+        frozenset(str(entry["name"]) for entry in header["outputs"] if entry.get("peak")),
     )
     _ = model.evaluator  # refuses a system beyond the size limit now, and not at first use
     return model

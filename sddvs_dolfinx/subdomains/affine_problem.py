@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
+from ..online.clock import Clock
 from ..online.evaluator import GraphValues
 from ..online.program import Graph
 from ..online.samples import Inputs
@@ -31,6 +32,21 @@ class AffineMatrix:
         return scipy.sparse.csr_array(
             (factors @ self.values, self.indices, self.indptr), self.shape
         )
+
+    def plus(self, matrix: scipy.sparse.csr_array) -> "AffineMatrix":
+        """With one more term."""
+        pattern, width = (self._places() + abs(matrix)).sorted_indices().tocoo(), self.shape[1]
+        keys, values = (
+            pattern.row.astype(np.int64) * width + pattern.col,
+            np.zeros((len(self) + 1, pattern.nnz)),
+        )
+        own, added = self._places().tocoo(), matrix.tocoo()
+        values[:-1, np.searchsorted(keys, own.row.astype(np.int64) * width + own.col)] = self.values
+        is_entry = added.data != 0
+        places = np.searchsorted(keys, (added.row.astype(np.int64) * width + added.col)[is_entry])
+        values[-1, places] = added.data[is_entry]
+        whole = pattern.tocsr()
+        return AffineMatrix(self.shape, whole.indptr, whole.indices, values)
 
     def times(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Each term times ``x``, along a new first axis."""
@@ -80,6 +96,35 @@ class Readout:
 
 
 @dataclass(frozen=True)
+class Carried:
+    """The load that the states make: Σ_i scales[i] factors[i] matrix.term(terms[i]) state[i].
+
+    ``factors`` are nodes and ``states`` are indices. The matrices have a row for each free dof,
+    and a column for each dof.
+    """
+
+    matrix: AffineMatrix
+    terms: np.ndarray
+    states: np.ndarray
+    factors: np.ndarray
+    scales: np.ndarray
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """After a step, state k is Σ_l ``weights``[k, l] times the solution or state l - 1.
+
+    The weights are nodes, or -1 for zero. State ``owners[i]`` starts with node ``starts[i]`` times
+    column i of ``modes``, which is on the owned dofs.
+    """
+
+    weights: np.ndarray
+    starts: np.ndarray
+    owners: np.ndarray
+    modes: np.ndarray
+
+
+@dataclass(frozen=True)
 class Subdomain:
     """A_i(ξ) = Σ factors[q] matrix.term(q) and f_i(ξ) = Σ load_factors[l] loads[l].
 
@@ -94,6 +139,13 @@ class Subdomain:
     loads: np.ndarray
     readout: Readout
     is_separated: bool  # some matrix terms come from interpolation
+    carried: Carried | None = None
+    is_nonlinear: bool = False  # it also has terms at points, which are kept apart
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the matrix and the loads are all of its equations."""
+        return self.carried is None and not self.is_nonlinear
 
     @property
     def inner(self) -> slice:
@@ -105,12 +157,15 @@ class Subdomain:
 
     @property
     def is_one_term(self) -> bool:
-        return len(self.factors) == 1
+        return len(self.factors) == 1 and self.is_plain
 
 
 @dataclass(frozen=True)
 class AffineProblem:
-    """What both methods start from. Only ``subdomains`` differs between ranks."""
+    """What both methods start from. Only ``subdomains`` and the scheme's modes differ by rank.
+
+    The graph's columns are ``inputs``: the ``sampled`` ones, and then those of the ``clock``.
+    """
 
     inputs: Inputs
     graph: Graph
@@ -124,6 +179,11 @@ class AffineProblem:
     boundary_modes: np.ndarray
     output_shapes: dict[str, tuple[int, ...]]
     defects: np.ndarray
+    sampled: Inputs
+    clock: Clock
+    scheme: Scheme
+    #: The subdomains that are one-term, on any rank.
+    one_term: list[int]
     #: Nodes that are not finite where a sample has no answer.
     guards: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
@@ -131,3 +191,21 @@ class AffineProblem:
     def values(self) -> GraphValues:
         """``values(samples, nodes)`` gives the factors, ``(samples, nodes)``."""
         return GraphValues(self.graph)
+
+    def largest_defects(self, samples: np.ndarray) -> np.ndarray:
+        """For each sample; in time, as the root mean square over the steps."""
+        steps, counts = self.clock.estimated
+        found = self.values(self.clock.rows(samples, steps), self.defects).max(axis=1)
+        return np.sqrt(found.reshape(len(samples), -1) ** 2 @ counts / counts.sum())
+
+    def responses(self, rows: np.ndarray, growth: float) -> np.ndarray:
+        """Each state over the solution, ``(rows, states)``, if a step multiplies both by this."""
+        weights = np.nan_to_num(self.weights(rows))
+        own = growth * np.eye(weights.shape[1]) - weights[:, :, 1:]
+        return (np.linalg.pinv(own) @ weights[:, :, :1])[:, :, 0]
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """The scheme's weights, ``(rows, states, 1 + states)``."""
+        nodes = self.scheme.weights
+        found = self.values(rows, np.maximum(nodes, 0).ravel())
+        return found.reshape(len(rows), *nodes.shape) * (nodes >= 0)

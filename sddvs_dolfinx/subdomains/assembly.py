@@ -12,17 +12,21 @@ from dolfinx import fem
 
 from ..errors import SddvsError
 from ..forms.boundary import Boundary
+from ..forms.equations import Terms
 from ..forms.integrals import Integral, cells_of
 from ..forms.kernels import Kernels
 from ..forms.point_values import Probes, dofs_of_cells
 from ..forms.relations import Relations, combined
+from ..forms.states import States
 from ..forms.terms import Role, Separator, Source, quadrature_points
 from ..online.program import ONE
 from ..parallel import posted, together, united
-from .affine_problem import AffineMatrix, AffineProblem, Readout, Subdomain
-from .dof_layout import Layout, Patch, global_dofs
+from .affine_problem import AffineMatrix, AffineProblem, Readout, Scheme, Subdomain
+from .dof_layout import Layout, global_dofs
+from .state_modes import carried_by
 
-_MATRIX, _LOAD = -2, -1  # outputs have the slots from 0 up
+#: Outputs have the slots from 0 up, and the states' matrices those below the operator's.
+_MATRIX, _LOAD = -2, -1
 
 
 @dataclass
@@ -44,16 +48,17 @@ class _Share:
 def assemble(
     V: fem.FunctionSpace,
     pattern: fem.Form,
-    a: Sequence[Integral],
-    L: Sequence[Integral],
+    terms: Terms,
     outputs: Mapping[str, Sequence[Integral] | Probes],
     boundary: Boundary,
+    states: States,
     separator: Separator,
     layout: Layout,
 ) -> AffineProblem:
-    """Split and assemble. ``pattern`` is the compiled bilinear form. Collective."""
+    """Split and assemble. ``pattern`` is a compiled form with all their entries. Collective."""
     comm, graph = layout.comm, separator.graph
-    integrals = [(_MATRIX, i) for i in a] + [(_LOAD, i) for i in L]
+    integrals = [(_MATRIX, i) for i in terms.operator] + [(_LOAD, i) for i in terms.load]
+    integrals += [(_MATRIX - k, i) for k, own in enumerate(terms.carried, 1) for i in own]
     probes, shapes, slot = [], {}, 0
     for name, output in outputs.items():
         if isinstance(output, Probes):
@@ -66,6 +71,8 @@ def assemble(
     boundary_factors, boundary_modes = _gathered(
         comm, boundary.terms(separator), len(boundary.dofs)
     )
+    scheme = _scheme(states, separator, layout)
+    nonlinear = {s for i in terms.nonlinear for s in layout.partition.shares(i.entities, comm)}
     letters = (
         (layout.partition.owners[share.subdomain], share)
         for share in _shares(V, pattern, integrals, probes, separator, layout)
@@ -78,7 +85,7 @@ def assemble(
 
     with together(comm):
         merged = {
-            s: _merged(received.pop(s), layout, s, boundary_modes, separator.relations)
+            s: _merged(received.pop(s), layout, s, boundary_modes, separator.relations, len(states))
             for s in layout.patches
         }
     # All ranks make the nodes of the lifted Dirichlet data, so that their graphs stay the same.
@@ -93,7 +100,9 @@ def assemble(
         for pair, load in lifted.items():
             loads[lifts[pair]] = loads.get(lifts[pair], 0) + load
         nodes, stacked = _stacked(loads, subdomain.matrix.shape[0])
-        subdomains[s] = replace(subdomain, load_factors=nodes, loads=stacked)
+        subdomains[s] = replace(
+            subdomain, load_factors=nodes, loads=stacked, is_nonlinear=s in nonlinear
+        )
     factors = united(comm, {s: (d.factors, d.load_factors) for s, d in subdomains.items()}).values()
     return AffineProblem(
         separator.binding.inputs,
@@ -106,7 +115,21 @@ def assemble(
         boundary_modes,
         shapes,
         np.array(separator.defects, np.int64),
+        separator.binding.sampled,
+        separator.binding.clock,
+        scheme,
+        list(united(comm, {s: None for s, d in subdomains.items() if d.is_one_term})),
     )
+
+
+def _scheme(states: States, separator: Separator, layout: Layout) -> Scheme:
+    size, found = len(layout.subspaces), dict[tuple[int, int], np.ndarray]()
+    for k, start in enumerate(states.starts):
+        found |= {(k, node): array for node, array in start.terms(separator).items() if array.any()}
+    keys = list(united(layout.comm, dict.fromkeys(found)))
+    owners, nodes = np.reshape(keys, (len(keys), 2)).astype(np.int64).T
+    modes = np.reshape([found.get(key, np.zeros(size)) for key in keys], (len(keys), size))
+    return Scheme(states.nodes(separator.graph), nodes, owners, modes.T)
 
 
 def _stacked(terms: dict[int, np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -139,7 +162,7 @@ def _shares(
             integral.integrand,
             layout.partition.shares(integral.entities, layout.comm),
             partial(quadrature_points, integral, V.mesh),
-            {_MATRIX: Role.OPERATOR, _LOAD: Role.LOAD}.get(slot, Role.OUTPUT),
+            Role.OPERATOR if slot <= _MATRIX else Role.LOAD if slot == _LOAD else Role.OUTPUT,
         )
         for slot, integral in integrals
     ]
@@ -159,7 +182,7 @@ def _shares(
         for (slot, integral), by_subdomain in zip(integrals, terms, strict=True):
             for term in by_subdomain.get(s, ()):
                 form = kernels.form(term.expression, integral, term.entities)
-                if slot == _MATRIX:
+                if slot <= _MATRIX:
                     once = partial(
                         take, matrix.data, places, partial(fem.assemble_matrix, matrix, form)
                     )
@@ -202,13 +225,15 @@ def _entries(
 
 
 def _merged(
-    shares: list[_Share], layout: Layout, s: int, boundary_modes: np.ndarray, relations: Relations
+    shares: list[_Share],
+    layout: Layout,
+    s: int,
+    boundary_modes: np.ndarray,
+    relations: Relations,
+    states: int,
 ) -> tuple[Subdomain, dict[tuple[int, int], np.ndarray]]:
     """Add up the ranks' parts. Also returns -A_q G_l, by matrix node and Dirichlet term."""
-    patch: Patch = layout.patches[s]
-    dofs = np.concatenate(
-        [patch.interior, layout.interface[patch.trace], layout.fixed[patch.fixed]]
-    )
+    patch, dofs = layout.patches[s], layout.dofs_of(s)
     size, free, order = len(dofs), len(dofs) - len(patch.fixed), np.argsort(dofs)
     places = [order[np.searchsorted(dofs, share.dofs, sorter=order)] for share in shares]
     keys = [
@@ -222,7 +247,7 @@ def _merged(
     for share, own, target in zip(shares, places, targets, strict=True):
         while share.arrays:
             (slot, node), array = share.arrays.popitem()
-            where, length = (target, len(entries)) if slot == _MATRIX else (own, size)
+            where, length = (target, len(entries)) if slot <= _MATRIX else (own, size)
             sums.setdefault(slot, {}).setdefault(node, np.zeros(length))[where] += array
     separated = set().union(*(share.separated for share in shares))
     for slot, terms in sums.items():  # only now is it known which terms vanish here
@@ -231,6 +256,10 @@ def _merged(
     factors, values = _stacked(sums.pop(_MATRIX), len(entries))
     indptr = np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32)
     whole = AffineMatrix((size, size), indptr, (entries % size).astype(np.int32), values)
+    by_state = []
+    for k in range(1, states + 1):
+        nodes, own = _stacked(sums.pop(_MATRIX - k, {}), len(entries))
+        by_state.append((nodes, replace(whole, values=own).block(slice(free), slice(None))))
     loads = {node: load[:free] for node, load in sums.pop(_LOAD).items()}
 
     data = boundary_modes[patch.fixed]
@@ -261,5 +290,6 @@ def _merged(
         *_stacked(loads, free),
         Readout(np.concatenate(slots), nodes, weights[:, :free], weights[:, free:] @ data),
         any(slot == _MATRIX for slot, _ in separated),
+        carried_by(by_state),
     )
     return subdomain, lifted

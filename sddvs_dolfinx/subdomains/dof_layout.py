@@ -75,6 +75,7 @@ class Layout:
         #: The sub-space of each owned dof, and the size of each sub-space.
         self.subspaces = subspaces
         self.subspace_sizes = total(self.comm, np.bincount(subspaces, minlength=len(spaces)))
+        self._own_fixed = fixed
         self.fixed = np.concatenate(self.comm.allgather(first + fixed))
         self.fixed_subspaces = np.concatenate(self.comm.allgather(subspaces[fixed]))
 
@@ -154,9 +155,19 @@ class Layout:
         *interiors, interface = np.split(self._route.fetch(owned), self._cuts)
         return dict(zip(self.patches, interiors, strict=True)), interface
 
+    def on_subdomains(self, owned: np.ndarray) -> dict[int, np.ndarray]:
+        """Rows on all dofs of this rank's subdomains, as ``dofs_of`` orders them. Collective."""
+        interiors, interface = self.split(owned)
+        fixed = np.concatenate(self.comm.allgather(owned[self._own_fixed]))
+        return {
+            s: np.concatenate([interiors[s], interface[patch.trace], fixed[patch.fixed]])
+            for s, patch in self.patches.items()
+        }
+
     def norms(self, owned: np.ndarray) -> np.ndarray:
-        """The length of a distributed vector in each sub-space. Collective."""
-        squares = np.bincount(self.subspaces, owned**2, len(self.subspace_sizes))
+        """The length of a distributed vector, or of several, in each sub-space. Collective."""
+        by_dof = owned**2 if owned.ndim == 1 else np.einsum("ij,ij->i", owned, owned)
+        squares = np.bincount(self.subspaces, by_dof, len(self.subspace_sizes))
         return np.sqrt(total(self.comm, squares.astype(float)))
 
 

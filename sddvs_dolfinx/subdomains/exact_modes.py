@@ -13,13 +13,13 @@ def interior_solver(subdomain: Subdomain, is_scaled: bool = False) -> LocalSolve
 
 def load_quotients(problem: AffineProblem) -> dict[int, np.ndarray]:
     """For each one-term subdomain, the nodes of its load factors over its matrix factor."""
-    graph = problem.graph
+    quotient = problem.graph.quotient
     return {
-        s: np.array([graph.quotient(int(load), int(factors[0])) for load in loads], np.int64)
-        for s, (factors, loads) in enumerate(
-            zip(problem.factors, problem.load_factors, strict=True)
+        s: np.array(
+            [quotient(int(load), int(problem.factors[s][0])) for load in problem.load_factors[s]],
+            np.int64,
         )
-        if len(factors) == 1
+        for s in problem.one_term
     }
 
 

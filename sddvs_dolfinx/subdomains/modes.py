@@ -1,9 +1,12 @@
 """A solution as modes on each face and subdomain, with the nodes of their coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.sparse
 
+from ..online.dynamics import NO_CARRY, Carry, Nonlinearity
 from ..online.program import Graph
 from ..online.sparsity import Element
 
@@ -16,12 +19,37 @@ class Modes:
     nodes: np.ndarray
 
 
+#: On all dofs of one subdomain: the modes of the solution, and then those of each state.
+type Fields = Sequence[Modes]
+
+
+@dataclass(frozen=True)
+class StateNodes:
+    """Each state's nodes, along the first axis.
+
+    ``like[node]`` go with the mode whose coefficient in the solution is that node, and
+    ``of_starts[:, i]`` with column i of the scheme's modes.
+    """
+
+    like: dict[int, np.ndarray]
+    of_starts: np.ndarray
+    carry: Carry
+
+
 @dataclass(frozen=True)
 class Separation:
-    """A separated solution: modes on each face, and on all free dofs of this rank's subdomains."""
+    """A separated solution: modes on each face, and on all free dofs of this rank's subdomains.
+
+    In time, ``starts`` has the scheme's modes on all dofs of those subdomains.
+    """
 
     graph: Graph
     faces: list[Modes]
     subdomains: dict[int, Modes]
     elements: list[Element] = field(default_factory=list)
     unknowns: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    states: StateNodes = field(default_factory=lambda: StateNodes({}, np.empty((0, 0)), NO_CARRY))
+    starts: dict[int, np.ndarray] = field(default_factory=dict)
+    nonlinearity: Nonlinearity | None = None
+    #: For this rank's rules, by index: its term's place in its subdomain, and its weighted tests.
+    terms: dict[int, tuple[int, scipy.sparse.csr_array]] = field(default_factory=dict)

@@ -8,6 +8,7 @@ from dolfinx import la
 from dolfinx import mesh as meshes
 
 from ..errors import InputError, whole_number
+from ..forms.equations import Equations
 from ..forms.integrals import cells_of, check_tags, tags_of
 from ..forms.piecewise import labels_in
 from ..parallel import total
@@ -42,7 +43,7 @@ class Partition:
         return meshes.meshtags(mesh, mesh.topology.dim, cells, self.tags[self.labels])
 
 
-def partition(V: Any, subdomains: Any, a: Any, L: Any) -> Partition:
+def partition(V: Any, subdomains: Any, equations: Equations) -> Partition:
     """Read the ``subdomains`` argument of ``RandomProblem``. Collective."""
     mesh, comm = V.mesh, V.mesh.comm
     cell_map = mesh.topology.index_map(mesh.topology.dim)
@@ -61,7 +62,7 @@ def partition(V: Any, subdomains: Any, a: Any, L: Any) -> Partition:
         if count > cell_map.size_global:
             raise InputError(f"{cell_map.size_global} cells cannot make {count} subdomains.")
         owned[:] = _cut(mesh, count)
-    elif (tags := _tags_of_dx(a, L)) is not None:
+    elif (tags := _tags_of_dx(equations)) is not None:
         if not isinstance(tags, list):
             check_tags(tags, mesh, mesh.topology.dim, "The subdomain_data of dx")
         _copy_tags(tags, numbers.array)
@@ -78,9 +79,10 @@ def partition(V: Any, subdomains: Any, a: Any, L: Any) -> Partition:
     return Partition(present.astype(np.int32), labels, _balance(np.array(held)))
 
 
-def _tags_of_dx(a: Any, L: Any) -> Any:
+def _tags_of_dx(equations: Equations) -> Any:
     """Those of the measure, or else of a ``piecewise``; first in a, then in L."""
-    forms = {"a": a} if L is None else {"a": a, "L": L}
+    pairs = zip(equations.names, (equations.a, equations.L), strict=True)
+    forms = {name: form for name, form in pairs if form is not None}
     found = [tags_of(form, "cell", name) for name, form in forms.items()]
     found += [labels.tags for form in forms.values() for labels in labels_in(form)]
     return next((tags for tags in found if tags is not None), None)

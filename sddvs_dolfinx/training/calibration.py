@@ -39,13 +39,12 @@ class Calibration:
 
 def defects(training: Training, samples: np.ndarray) -> np.ndarray:
     """The largest defect at each sample."""
-    return training.problem.values(samples, training.problem.defects).max(axis=1)
+    return training.problem.largest_defects(samples)
 
 
 def separation_errors(training: Training, snapshots: Sequence[Snapshot]) -> np.ndarray:
     """The errors that numerical separation causes at some snapshots. Collective."""
-    samples, values = unzipped(snapshots)
-    return training.comm.bcast(training.estimator.splitting_errors(samples, np.array(values).T))
+    return training.comm.bcast(training.estimator.splitting_errors(*unzipped(snapshots)))
 
 
 def with_defect_gain(

@@ -1,17 +1,19 @@
 """Turns the modes that either method found into a model, a basis and a way to judge them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..online.basis import Basis, Block
 from ..online.derived import DerivedField
+from ..online.lanes import WIDTH
 from ..online.model import Piece, ReducedModel
 from ..online.program import ONE, Graph
 from ..parallel import together, united
 from ..report import SubdomainReport
 from ..subdomains.modes import Modes, Separation
+from ..whole_domain.trajectory import Trajectory
 from .context import Training
 
 
@@ -28,6 +30,29 @@ class Candidate:
     subdomains: dict[int, SubdomainReport]
     separation: Separation | None
     derived: dict[str, DerivedField] = field(default_factory=dict)
+
+    def guess(self, sample: np.ndarray) -> np.ndarray | None:
+        """The solution on the owned dofs at the first step, if there is one. Collective."""
+        with together(self.basis.comm):
+            row = self.model.at_steps(sample[None], self.model.coefficient_nodes, [0])[0]
+        return self.basis.expand(row) if self.basis.comm.bcast(np.isfinite(row).all()) else None
+
+    def answers(self, samples: np.ndarray) -> Iterator[np.ndarray]:
+        """Each sample's coefficients, ``(steps, N)``; NaN if it has none. Collective."""
+        nodes, steps = self.model.coefficient_nodes, len(self.model.clock)
+        for start in range(0, len(samples), WIDTH):
+            with together(self.basis.comm):
+                found = self.model.at_steps(samples[start : start + WIDTH], nodes)
+            yield from found.reshape(len(found) // steps, steps, len(nodes))
+
+    def miss(self, rows: np.ndarray, exact: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+        """How ``answers`` differ from a full solution, in two parts that add up in squares.
+
+        Within the steps' weights the difference has a few columns on the dofs. Outside them it is
+        the model's alone, and so a row of coefficients for each step. Collective.
+        """
+        within = rows.T @ exact.weights
+        return self.basis.expand(within) - exact.columns, rows - exact.weights @ within.T
 
 
 def build(training: Training, separation: Separation) -> Candidate:
@@ -59,7 +84,7 @@ def _build(training: Training, separation: Separation) -> Candidate:
             used = inside.any(axis=0)
             interior = Modes(inside if used.all() else inside[:, used], modes.nodes[used])
             held[face_count + 1 + s] = subdomain.patch.interior, interior, subdomain.patch.subspaces
-            sketches[s] = estimator.sketch(s, modes.vectors, modes.nodes, subdomain.is_one_term)
+            sketches[s] = estimator.sketch(s, separation)
             readout = subdomain.readout
             weights = np.hstack([readout.on_free @ modes.vectors, readout.on_boundary])
             nodes = np.concatenate([modes.nodes, problem.boundary_factors])
@@ -77,21 +102,25 @@ def _build(training: Training, separation: Separation) -> Candidate:
     ]
     outputs = _output_nodes(graph, problem.output_shapes, list(united(comm, readouts).values()))
     # A one-term subdomain needs no solve, so nothing else would notice its factor being zero.
-    guards = [graph.quotient(ONE, int(nodes[0])) for nodes in problem.factors if len(nodes) == 1]
+    guards = [graph.quotient(ONE, int(problem.factors[s][0])) for s in problem.one_term]
     model = ReducedModel(
-        problem.inputs,
+        problem.sampled,
         graph.program(),
         separation.elements,
         separation.unknowns,
         np.unique(np.array([*guards, *problem.guards], np.int64)),
         np.array(list(columns), np.int64),
-        outputs,
+        {name: problem.clock.readings(nodes) for name, nodes in outputs.items()},
         layout.partition.tags,
         pieces,
         list(united(comm, sketches).values()),
         problem.defects,
         np.array([1.0, 0.0]),
+        problem.clock,
+        separation.states.carry,
+        separation.nonlinearity,
     )
+    model = estimator.finished(model, separation)
     blocks = [
         Block(i, dofs, pieces[i].columns, modes.vectors) for i, (dofs, modes, _) in held.items()
     ]
@@ -107,6 +136,8 @@ def _build(training: Training, separation: Separation) -> Candidate:
         )
     }
     terms = {"interface": len(shared), "interior": sum(r.interior_modes for r in reports.values())}
+    if separation.nonlinearity is not None:
+        terms["points"] = sum(len(rule.points) for rule in separation.nonlinearity.rules)
     return Candidate(model, Basis(comm, len(layout.subspaces), blocks), terms, reports, separation)
 
 

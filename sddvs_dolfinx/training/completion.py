@@ -1,16 +1,17 @@
-"""Gives a candidate its outputs that are not linear, and its derived fields."""
+"""Gives a candidate its outputs that are not linear, its peaks, and its derived fields."""
 
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
+from ..online.dynamics import Carry
+from ..online.operations import Op
+from ..online.program import Graph
 from ..outputs.collection import Kind
 from ..outputs.reduction import Reducer
 from ..outputs.trials import Trials
 from ..parallel import together
-from ..subdomains.affine_problem import AffineProblem
-from ..subdomains.modes import Modes
+from ..subdomains.state_modes import fields_of
 from .candidate import Candidate
 from .context import Training
 from .snapshots import unzipped
@@ -28,38 +29,42 @@ def completed(training: Training, candidate: Candidate, odd: np.ndarray) -> Cand
     The ``odd`` samples and the latest snapshots are among them, as they are like no other.
     """
     separation, comm = candidate.separation, training.comm
-    if separation is None or not training.tables:
+    problem, peaks, model = training.problem, training.outputs.peaks, candidate.model
+    if separation is None or not (training.tables or peaks):
         return replace(candidate, separation=None)
     with training.ledger.stopwatch("outputs"):
         with together(comm):
-            modes = {
-                s: _on_all_dofs(training.problem, s, m) for s, m in separation.subdomains.items()
-            }
-        lists = [
-            nodes for share in comm.allgather([m.nodes for m in modes.values()]) for nodes in share
-        ]
+            fields = {s: fields_of(problem, separation, s) for s in separation.subdomains}
+        sources = comm.allgather(
+            {k for own in training.tables.values() for t in own.values() for k in t.sources}
+        )
+        used = [own[k].nodes for own in fields.values() for k in {0}.union(*sources)]
+        lists = [nodes for share in comm.allgather(used) for nodes in share]
         pool = np.vstack([odd, unzipped(training.snapshots.kept)[0][-_SNAPSHOTS:], training.pool])
         seed = int(training.generator.integers(2**31))
-        trials = Trials(candidate.model, np.unique(np.concatenate(lists)), pool, seed)
-        reducer, graph = Reducer(modes, trials, comm), separation.graph.copy()
-        nodes, derived = {}, {}
+        trials = Trials(model, np.unique(np.concatenate(lists)), pool, seed)
+        reducer, graph = Reducer(fields, trials, comm), separation.graph.copy()
+        readings, derived, carry, clock = {}, {}, model.carry, model.clock
         for name, output in training.outputs.items.items():
-            if output.kind is Kind.LINEAR:
-                nodes[name] = candidate.model.outputs[name]
-            elif output.kind is Kind.FIELD:
+            if output.kind is Kind.FIELD:
                 derived[name] = reducer.field(name, output, training.tables[name])
+                continue
+            if output.kind is Kind.LINEAR:
+                nodes = model.outputs[name][0] if clock.width else model.outputs[name]
             else:
-                accuracy = _SHARE * training.promises[name].for_terms
-                nodes[name] = reducer.nodes(graph, output, training.tables[name], accuracy)
-        model = replace(candidate.model, program=graph.program(), outputs=nodes)
+                accuracy = _SHARE * training.promises[name].for_terms / np.sqrt(len(clock))
+                nodes = reducer.nodes(graph, output, training.tables[name], accuracy)
+            if name in peaks:
+                running = _running_maxima(graph, nodes.ravel())
+                carry, nodes = carry.joined(running), running.nexts.reshape(nodes.shape)
+            readings[name] = np.asarray(clock.readings(nodes, -1 if name in peaks else slice(None)))
+        model = replace(
+            model, program=graph.program(), outputs=readings, carry=carry, peaks=frozenset(peaks)
+        )
     return replace(candidate, model=model, separation=None, derived=derived)
 
 
-def _on_all_dofs(problem: AffineProblem, s: int, free: Modes) -> Modes:
-    """A subdomain's modes, and then its terms of the Dirichlet data."""
-    data = problem.boundary_modes[problem.subdomains[s].patch.fixed]
-    used = data.any(axis=0)
-    return Modes(
-        scipy.linalg.block_diag(free.vectors, data[:, used]),
-        np.append(free.nodes, problem.boundary_factors[used]),
-    )
+def _running_maxima(graph: Graph, nodes: np.ndarray) -> Carry:
+    so_far, lowest = graph.given(len(nodes)), graph.unscaled(graph.number(np.finfo(float).min))
+    nexts = [graph.node(Op.LARGER, pair) for pair in zip(nodes, so_far, strict=True)]
+    return Carry(so_far, np.full(len(nodes), lowest), np.array(nexts, np.int64))

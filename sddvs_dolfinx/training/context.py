@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..nonlinear.moments import moments_of
+from ..nonlinear.tangent import Tangent, tangents_at, with_tangents
+from ..nonlinear.terms import Term
 from ..outputs.collection import Outputs
 from ..outputs.tables import Key, Table
 from ..parallel import Comm
 from ..subdomains.affine_problem import AffineProblem
 from . import factor_checks
-from .interfaces import Estimator, FullSolutions, Snapshot
+from .interfaces import Estimator, FullSolutions, Guess, Snapshot
 from .ledger import Ledger
 from .output_promise import Promise, first_promises
 from .residual_sketch import Sketcher, draw_probes
-from .snapshots import FIRST_SOLVES, SPREAD_OVER_ERROR, Snapshots
+from .snapshots import SPREAD_OVER_ERROR, Snapshots
 
 #: Samples on which the factors are checked, and from which the local solves take their inputs.
 _POOL = 4096
@@ -32,7 +35,10 @@ class Training:
         aim: What training works towards. It falls below ``goal`` for the sake of the outputs.
         least_aim: How far it may fall.
         tables: The points of the outputs that are not linear, by name.
-        typical: The sample whose operator stands for all others.
+        pool: Many samples. ``rows`` are the same at a random step each, as the graph takes them.
+        typical: The row whose operator stands for all others.
+        terms: The nonlinear terms of this rank's subdomains, with their typical ``tangents``.
+        tangent: ``problem`` with those tangents as more terms.
     """
 
     problem: AffineProblem
@@ -47,6 +53,10 @@ class Training:
     outputs: Outputs
     tables: dict[str, dict[Key, Table]]
     promises: dict[str, Promise]
+    rows: np.ndarray
+    terms: dict[int, list[Term]]
+    tangents: dict[int, list[Tangent]]
+    tangent: AffineProblem
     least_aim: float = LEAST_AIM
 
     @property
@@ -54,11 +64,13 @@ class Training:
         return self.problem.layout.comm
 
     def draw(self, count: int) -> np.ndarray:
-        return self.problem.inputs.draw(count, self.generator)
+        return self.problem.sampled.draw(count, self.generator)
 
-    def solve(self, samples: np.ndarray) -> list[Snapshot]:
+    def solve(
+        self, samples: np.ndarray, guess: Guess | None = None, is_test: bool = True
+    ) -> list[Snapshot]:
         """Full solutions, which later fits learn from. Collective."""
-        return self.snapshots.solve(samples, self.aim)
+        return self.snapshots.solve(samples, self.aim, guess, is_test)
 
     def with_aim(self, aim: float) -> "Training":
         """The same training with an aim that is no higher. Collective."""
@@ -68,11 +80,14 @@ class Training:
 
     def with_problem(self, problem: AffineProblem) -> "Training":
         """The same training on a finer separation. Collective."""
-        return replace(self, problem=problem, estimator=self.estimator.for_problem(problem))
+        tangent = with_tangents(problem, self.tangents)
+        estimator = self.estimator.for_problem(problem, tangent)
+        return replace(self, problem=problem, tangent=tangent, estimator=estimator)
 
 
 def begin(
     problem: AffineProblem,
+    terms: dict[int, list[Term]],
     full: FullSolutions,
     outputs: Outputs,
     tolerances: Mapping[str, float],
@@ -82,17 +97,27 @@ def begin(
     """Check the factors, solve the first samples, and fit the aim to their spread. Collective."""
     # Not the stream of problem.sample or validate, whatever their seeds.
     generator = np.random.default_rng([seed, 4])
-    pool = problem.inputs.draw(_POOL, generator)
-    factor_checks.refuse_undefined_factors(problem, pool)
-    factor_checks.warn_of_sign_changes(problem, pool)
-    typical = problem.layout.comm.bcast(factor_checks.typical_sample(problem, pool))
+    clock, comm = problem.clock, problem.layout.comm
+    pool = problem.sampled.draw(_POOL, generator)
+    steps = np.resize(np.random.default_rng(0).permutation(len(clock)), _POOL)
+    rows = np.hstack([pool, clock.table[steps]])
+    factor_checks.refuse_undefined_factors(problem, rows)
+    factor_checks.warn_of_sign_changes(problem, rows)
+    typical = comm.bcast(factor_checks.typical_sample(problem, pool))
+    row = clock.rows(typical[None], clock.typical)
 
-    snapshots, aim = Snapshots(full, problem.layout, ledger), ledger.tol
-    snapshots.solve(typical[None], aim)
+    snapshots, aim = Snapshots(full, problem.layout, ledger, len(clock)), ledger.tol
+    (first,) = snapshots.solve(typical[None], aim)
     with ledger.stopwatch("estimates"):
-        probes = draw_probes(problem.layout, full, seed)
-        estimator = Sketcher(problem, probes, np.vstack([typical, pool[:255]]))
-    snapshots.solve(problem.inputs.draw(FIRST_SOLVES - 1, generator), aim)
+        probes, tangents = draw_probes(problem.layout, full, seed), {}
+        if any(comm.allgather(bool(terms))):
+            moments = moments_of(problem, [(typical, first.values, np.array([clock.typical]))])
+            tangents = tangents_at(terms, moments, comm)
+        tangent = with_tangents(problem, tangents)
+        estimator = Sketcher(problem, tangent, terms, probes, np.vstack([row, rows[:255]]))
+    snapshots.solve(problem.sampled.draw(snapshots.first - 1, generator), aim)
+    if len(problem.scheme.weights):
+        snapshots.solve(factor_checks.least_stable(problem, pool)[None], aim)
     if (spread := snapshots.spread()) > _LEAST_SPREAD:
         aim = min(aim, max(spread / SPREAD_OVER_ERROR, LEAST_AIM))
     tables, promises = {}, {}
@@ -108,10 +133,14 @@ def begin(
         ledger,
         generator,
         pool,
-        typical,
+        row[0],
         aim,
         aim,
         outputs,
         tables,
         promises,
+        rows,
+        terms,
+        tangents,
+        tangent,
     )

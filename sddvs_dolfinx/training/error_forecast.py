@@ -14,6 +14,9 @@ _LEAST_SAMPLES, _USUAL_MOST, _MOST_SAMPLES = 128, 4096, 16384
 #: Online multiplications that take about as long as one full solve.
 _LEAST_WORK, _WORK_PER_DOF = 3e8, 1e4
 
+#: Steps that take about as long as a factorisation.
+_STEPS_PER_SOLVE = 30
+
 #: A tail is heavy if one sample makes this share of the sum, unless it is this far below the aim.
 _HEAVY_SHARE, _NEGLIGIBLE = 0.05, 0.01
 
@@ -56,7 +59,9 @@ def forecast(training: Training, candidate: Candidate, count: int | None = None)
 
 def _affordable(model: ReducedModel, dofs: int, comm: Comm) -> int:
     with together(comm):
-        work = model.evaluator.work + sum(4 * sketch.operator.size for sketch in model.sketches)
+        work = sum(4 * sketch.operator.size for sketch in model.sketches)
+        work = model.evaluator.work + len(model.clock.estimated[0]) * work
+    dofs += dofs * len(model.clock) // _STEPS_PER_SOLVE
     return int(np.clip((_LEAST_WORK + _WORK_PER_DOF * dofs) / work, _LEAST_SAMPLES, _USUAL_MOST))
 
 

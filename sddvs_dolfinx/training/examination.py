@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..online.error_estimate import relative
-from ..parallel import together
 from ..report import Round
 from .calibration import Calibration, separation_errors, with_defect_gain, with_residual_gain
 from .candidate import Candidate
@@ -14,6 +13,7 @@ from .context import Training
 from .error_forecast import Forecast, forecast_at
 from .interfaces import Snapshot
 from .output_errors import Comparison, compare
+from .snapshots import unzipped
 
 #: Separation holds training back once it is expected to take this share of the aim, or is seen
 #: to make this share of an error that is too large.
@@ -37,13 +37,13 @@ def true_errors(
     """The relative errors; infinite where the model has no answer. Collective."""
     model, layout = candidate.model, training.problem.layout
     with training.ledger.stopwatch("estimates"):
-        with together(training.comm):
-            samples = np.array([s.sample for s in snapshots])
-            rows = model.evaluator.values(samples, model.coefficient_nodes)[0]
-        errors = [
-            relative(layout.norms(candidate.basis.expand(row) - s.values), s.norms)
-            for row, s in zip(rows, snapshots, strict=True)
-        ]
+        errors = []
+        for snapshot, rows in zip(
+            snapshots, candidate.answers(unzipped(snapshots)[0]), strict=True
+        ):
+            within, outside = candidate.miss(rows, snapshot.values)
+            squares = layout.norms(within) ** 2 + model.squared_norms(outside).sum(axis=0)
+            errors.append(relative(np.sqrt(squares), snapshot.norms))
     return np.where(np.isnan(errors), np.inf, errors)
 
 
@@ -59,7 +59,10 @@ def examine(
 
     The first ``random`` samples were not chosen for looking bad.
     """
-    solves, snapshots = training.ledger.full_solves, training.solve(samples)
+    solves, snapshots = (
+        training.ledger.full_solves,
+        training.solve(samples, candidate.guess, bool(random)),
+    )
     errors = true_errors(training, candidate, snapshots)
     checked = forecast_at(candidate.model, samples, training.comm)
     if len(training.problem.defects):

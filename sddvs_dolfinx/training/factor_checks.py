@@ -10,6 +10,10 @@ from ..subdomains.affine_problem import AffineMatrix, AffineProblem
 #: A factor is also tried this far into each variable's tails.
 _TAIL = 1e-6
 
+#: An explicit scheme fails by a mode that is multiplied by about this in each step. It is sought
+#: at so many diagonal entries of a subdomain, which are the worst of as many samples.
+_FLIP, _WATCHED = -1.1, 16
+
 #: A diagonal entry this far below the largest of its sub-space may have its sign from round-off.
 _CLEAR = 1e-6
 
@@ -20,6 +24,7 @@ def refuse_undefined_factors(problem: AffineProblem, samples: np.ndarray) -> Non
         [d.readout.factors for d in problem.subdomains.values()]
     )
     lists = [*problem.factors, *problem.load_factors, problem.boundary_factors]
+    lists += [problem.scheme.starts, problem.scheme.weights[problem.scheme.weights >= 0]]
     nodes = np.unique(np.concatenate(lists + [nodes for share in readouts for nodes in share]))
     for rows in chunks(len(samples), len(nodes)):
         for failed in np.flatnonzero(np.isnan(problem.values(samples[rows], nodes)).any(axis=1)):
@@ -38,7 +43,8 @@ def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
     median = inputs.quantiles(0.5)
     findings = {}
     for s, subdomain in problem.subdomains.items():
-        if subdomain.is_separated:  # an interpolant need not keep its sign far out
+        # An interpolant need not keep its sign far out, nor a linear part of a nonlinear term.
+        if subdomain.is_separated or subdomain.is_nonlinear:
             continue
         columns = problem.graph.columns_of(subdomain.factors)
         tried = np.vstack([median, inputs.extremes(_TAIL, columns), samples])
@@ -79,11 +85,38 @@ def _flips_a_sign(matrix: AffineMatrix, inner: int, factors: np.ndarray) -> np.n
 
 def typical_sample(problem: AffineProblem, samples: np.ndarray) -> np.ndarray:
     """The median input, unless it gives an extreme operator, as it does for ξ² of a normal ξ."""
-    tried = np.vstack([problem.inputs.quantiles(0.5), samples[:256]])
+    tried = np.vstack([problem.sampled.quantiles(0.5), samples[:256]])
     nodes = np.unique(np.concatenate(problem.factors))
-    factors = problem.values(tried, nodes)
+    factors = problem.values(problem.clock.rows(tried, problem.clock.typical), nodes)
     low, middle, high = np.quantile(factors[1:], [0.05, 0.5, 0.95], axis=0)
     if ((low <= factors[0]) & (factors[0] <= high)).all():
         return tried[0]
     distances = np.abs(factors[1:] - middle) / np.where(high > low, high - low, 1)
     return tried[1 + (distances**2).sum(axis=1).argmin()]
+
+
+def least_stable(problem: AffineProblem, samples: np.ndarray) -> np.ndarray:
+    """The sample at which the states feed a mode that flips its sign most. Collective.
+
+    If a scheme blows up for a few samples only, it does for this one. The smooth modes of a
+    surrogate would not, so random solves could miss it.
+    """
+    rows = problem.clock.rows(samples, int(problem.clock.table[:, 1].argmax()))
+    responses, scores = problem.responses(rows, _FLIP), np.full(len(rows), -np.inf)
+    for subdomain in problem.subdomains.values():
+        if (carried := subdomain.carried) is None:
+            continue
+        above = (
+            problem.values(rows, carried.factors) * carried.scales * responses[:, carried.states]
+        )
+        below = problem.values(rows, subdomain.factors)
+        diagonals = carried.matrix.diagonals()[carried.terms], subdomain.matrix.diagonals()
+        with np.errstate(all="ignore"):
+            some = (above[:_WATCHED] @ diagonals[0]) / (below[:_WATCHED] @ diagonals[1])
+            some = np.where(np.isfinite(some), some, -np.inf).max(axis=0)
+            watched = np.argsort(-some)[:_WATCHED]
+            ratios = (above @ diagonals[0][:, watched]) / (below @ diagonals[1][:, watched])
+        scores = np.maximum(
+            scores, np.where(np.isfinite(ratios), ratios, -np.inf).max(1, initial=-np.inf)
+        )
+    return samples[np.max(problem.layout.comm.allgather(scores), axis=0).argmax()]

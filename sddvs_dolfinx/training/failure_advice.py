@@ -35,6 +35,16 @@ def _advice(training: Training, method: str, verdict: Verdict) -> str:
         )
     if method == "explicit":
         return 'The recursion has stalled. Use method="condensed", or raise tol or samples.'
+    if training.tangent is not training.problem:
+        return (
+            "Raise tol, and check that the solution does not jump between branches over the "
+            "inputs, as at a bifurcation, or have a front that moves far."
+        )
+    if training.problem.clock.width:
+        return (
+            "Raise tol, and check that the scheme is stable for all samples. A sharp front or a "
+            "wave that travels far needs very many modes."
+        )
     if _contrast(training) > _PENALTY:
         return "Some terms swamp the rest in round-off. Replace a penalty by a dirichletbc."
     return "Raise tol or use more subdomains, and check that no sample is close to singular."

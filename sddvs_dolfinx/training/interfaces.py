@@ -3,23 +3,31 @@
 Vectors are arrays over the dofs that a rank owns. Every method is collective, unless it says not.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from ..online.error_estimate import Sketch
+from ..online.model import ReducedModel
 from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.modes import Separation
+from ..whole_domain.trajectory import Trajectory
+
+#: A model's solution at a sample, or None if it has none. Collective.
+type Guess = Callable[[np.ndarray], np.ndarray | None]
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A full solution on this rank's dofs, its length in each sub-space, and its accuracy."""
+    """A full solution on this rank's dofs, its length in each sub-space, and its accuracy.
+
+    All its steps count as one vector.
+    """
 
     sample: np.ndarray
-    values: np.ndarray
+    values: Trajectory
     norms: np.ndarray
     accuracy: float
 
@@ -29,8 +37,11 @@ class FullSolutions(Protocol):
 
     def solve_many(
         self, samples: np.ndarray, accuracy: float
-    ) -> Iterator[tuple[np.ndarray, float]]:
+    ) -> Iterator[tuple[np.ndarray | Trajectory, float]]:
         """Each sample's solution, with ``accuracy`` if it was iterated to that, and else zero."""
+
+    def expect(self, guess: Guess | None, is_test: bool) -> None:
+        """Before ``solve_many``: a model's answers, and whether they are about to be judged."""
 
     def round_off(self, solutions: np.ndarray) -> np.ndarray:
         """For each column, a change such as round-off makes in a solve like the last."""
@@ -49,11 +60,14 @@ class Reduction(Protocol):
 class Estimator(Protocol):
     """How the error is estimated with no full solve."""
 
-    def sketch(self, s: int, modes: np.ndarray, nodes: np.ndarray, solved: bool) -> Sketch:
-        """What the online estimate needs of subdomain ``s`` with these modes. Not collective."""
+    def sketch(self, s: int, separation: Separation) -> Sketch:
+        """What the online estimate needs of subdomain ``s``. Not collective."""
 
-    def splitting_errors(self, samples: np.ndarray, solutions: np.ndarray) -> np.ndarray:
-        """The relative error that numerical separation causes in each column of ``solutions``."""
+    def finished(self, model: ReducedModel, separation: Separation) -> ReducedModel:
+        """With whatever the estimate must learn from the model's own answers."""
 
-    def for_problem(self, problem: AffineProblem) -> "Estimator":
+    def splitting_errors(self, samples: np.ndarray, solutions: Sequence[Trajectory]) -> np.ndarray:
+        """The relative error that numerical separation causes in each of ``solutions``."""
+
+    def for_problem(self, problem: AffineProblem, tangent: AffineProblem) -> "Estimator":
         """The same estimate, for a finer separation of the same problem."""

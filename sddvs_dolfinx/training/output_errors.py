@@ -7,6 +7,7 @@ import numpy as np
 
 from ..online.model import ReducedModel
 from ..outputs.collection import Outputs
+from ..outputs.folding import folded
 from ..parallel import together
 from .candidate import Candidate
 from .context import Training
@@ -43,10 +44,7 @@ def of_its_solution(
     outputs: Outputs, candidate: Candidate, samples: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Plain DOLFINx on the candidate's solution, so with the error of the modes alone."""
-    model = candidate.model
-    with together(candidate.basis.comm):
-        rows = model.evaluator.values(samples, model.coefficient_nodes)[0]
-    return outputs.of_functions(samples, map(candidate.basis.expand, rows))
+    return outputs.of_functions(samples, map(candidate.basis.each, candidate.answers(samples)))
 
 
 def predicted(candidate: Candidate, samples: np.ndarray) -> dict[str, np.ndarray]:
@@ -54,7 +52,10 @@ def predicted(candidate: Candidate, samples: np.ndarray) -> dict[str, np.ndarray
     model, comm = candidate.model, candidate.basis.comm
     with together(comm):
         found = {n: q[: 0 if comm.rank else None] for n, q in each_output(model, samples).items()}
-    return found | {n: f.unchecked(model, samples) for n, f in candidate.derived.items()}
+    for name, field in candidate.derived.items():
+        each = (folded(field.each_step(model, one), len(model.clock), comm.rank) for one in samples)
+        found[name] = np.column_stack(list(each))
+    return found
 
 
 def each_output(model: ReducedModel, samples: np.ndarray) -> dict[str, np.ndarray]:

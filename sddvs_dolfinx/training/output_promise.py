@@ -4,7 +4,7 @@ Values come as ``(entries, samples)``, with the entries spread over the ranks.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -133,15 +133,18 @@ def _measured(
     """Also the relative round-off in a solution. A solver's error above a known one adds to it."""
     comm, (samples, solutions) = layout.comm, snapshots.first_random()
     exact = outputs.of_solutions(samples, solutions)
-    tried = np.column_stack(solutions[-_TRIED:])
+    tried = np.hstack([own.columns for own in solutions[-_TRIED:]])
     stored = _EPSILON * tried * np.random.default_rng(comm.rank).uniform(-2, 2, tried.shape)
-    changes = full.round_off(tried) + stored
-    moved = outputs.of_functions(samples[-_TRIED:], (tried + _MAGNIFIED * changes).T)
+    cuts = np.cumsum([own.columns.shape[1] for own in solutions[-_TRIED:]])[:-1]
+    changes, each = np.hsplit(full.round_off(tried) + stored, cuts), np.hsplit(tried, cuts)
+    pairs = zip(solutions[-_TRIED:], changes, strict=True)
+    nudged = [replace(own, columns=own.columns + _MAGNIFIED * change) for own, change in pairs]
+    moved = outputs.of_functions(samples[-_TRIED:], nudged)
     promises, coarser = {}, max(1, snapshots.accuracy / known_noise)
     for name, values in exact.items():
         shifts = lengths(comm, moved[name] - values[:, -_TRIED:]) / _MAGNIFIED
         scale = Scale.of(comm, values)
         round_off = coarser * shifts[np.isfinite(shifts)].max(initial=0) + _EPSILON * scale.size
         promises[name] = Promise(tolerances[name], float(round_off), scale, scale)
-    sizes = (np.sum([layout.norms(v) for v in vectors.T], axis=0) for vectors in (changes, tried))
+    sizes = (np.sum([layout.norms(v) for v in vectors], axis=0) for vectors in (changes, each))
     return promises, max(float(relative(*sizes)), _EPSILON)

@@ -71,7 +71,11 @@ def judge_outputs(
     with training.ledger.stopwatch("outputs"):
         survey = _surveyed(training, candidate, many)
         extras, weights = _extra_samples(training, survey)
-        further = compare(training, candidate, training.solve(extras)) if len(extras) else {}
+        further = (
+            compare(training, candidate, training.solve(extras, candidate.guess))
+            if len(extras)
+            else {}
+        )
         by_modes = of_its_solution(training.outputs, candidate, np.vstack([found.samples, extras]))
     estimated = outlook.mean(found.calibration.gains) / (found.estimates.sum() or np.inf)
     verdicts = {}
@@ -133,13 +137,11 @@ def _survey_of(model: ReducedModel, samples: np.ndarray) -> _Survey:
 
 
 def _undefined(field: DerivedField, model: ReducedModel, samples: np.ndarray) -> list[int]:
-    coefficients = model.evaluator.values(samples, field.nodes)[0]
-    parts = (
-        part for block in field.blocks for part in field.on_block(block, samples, coefficients)
-    )
-    return [
-        int(row) for part in parts for row in np.flatnonzero(~np.isfinite(part).all(axis=0))[:1]
-    ]
+    steps = np.unique([0, len(model.clock) // 2, len(model.clock) - 1])
+    given = model.clock.rows(samples, steps), model.at_steps(samples, field.nodes, steps)
+    parts = (part for block in field.blocks for part in field.on_block(block, *given))
+    rows = (row for part in parts for row in np.flatnonzero(~np.isfinite(part).all(axis=0))[:1])
+    return [int(row) // len(steps) for row in rows]
 
 
 def _extra_samples(training: Training, survey: _Survey) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,21 @@
 """The offline half of the error estimate in ``online/error_estimate.py``."""
 
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+import scipy.sparse
+
+from ..nonlinear.probes import with_probes
+from ..nonlinear.terms import Term
 from ..online.error_estimate import PROBES, Sketch, error_norms, relative, residual_sums
+from ..online.model import ReducedModel
 from ..parallel import together, total
-from ..subdomains.affine_problem import AffineProblem
+from ..subdomains.affine_problem import AffineProblem, Subdomain
 from ..subdomains.dof_layout import Layout
+from ..subdomains.modes import Separation
+from ..subdomains.state_modes import carried_factors, carried_loads, fields_of
+from ..whole_domain.trajectory import Trajectory
 from .interfaces import FullSolutions
 from .residual_scaling import scaled_parts
 
@@ -23,20 +33,60 @@ def draw_probes(layout: Layout, solver: FullSolutions, seed: int) -> Probes:
 
 
 class Sketcher:
-    """The ``Estimator`` of a steady linear problem. It adds nodes to the problem's graph."""
+    """The ``Estimator``. It adds nodes to the problem's graph."""
 
-    def __init__(self, problem: AffineProblem, probes: Probes, samples: np.ndarray) -> None:
-        """``samples`` starts with the sample of Ā."""
-        self._problem, self._probes, self._samples = problem, probes, samples
-        self._parts = scaled_parts(problem, samples)
+    def __init__(
+        self,
+        problem: AffineProblem,
+        tangent: AffineProblem,
+        terms: dict[int, list[Term]],
+        probes: Probes,
+        rows: np.ndarray,
+    ) -> None:
+        """``rows`` starts with that of Ā."""
+        self._problem, self._terms, self._probes, self._rows = problem, terms, probes, rows
+        self._parts = scaled_parts(tangent, rows)
+        self._is_plain = tangent is problem and not problem.clock.width
 
-    def for_problem(self, problem: AffineProblem) -> "Sketcher":
-        return Sketcher(problem, self._probes, self._samples)
+    def for_problem(self, problem: AffineProblem, tangent: AffineProblem) -> "Sketcher":
+        return Sketcher(problem, tangent, self._terms, self._probes, self._rows)
 
-    def sketch(self, s: int, modes: np.ndarray, nodes: np.ndarray, solved: bool) -> Sketch:
+    def sketch(self, s: int, separation: Separation) -> Sketch:
+        subdomain, modes = self._problem.subdomains[s], separation.subdomains[s]
+        if subdomain.carried is not None:
+            fields = fields_of(self._problem, separation, s)
+            nodes = carried_factors(
+                separation.graph, subdomain.carried, [f.nodes for f in fields[1:]]
+            )
+            subdomain = replace(
+                subdomain,
+                load_factors=np.append(subdomain.load_factors, nodes),
+                loads=np.vstack([subdomain.loads, carried_loads(subdomain, fields)]),
+            )
+        return self._sketch(s, subdomain, modes.vectors, modes.nodes, subdomain.is_one_term)
+
+    def finished(self, model: ReducedModel, separation: Separation) -> ReducedModel:
+        def by_part(s: int) -> scipy.sparse.csr_array:
+            probes, parts = self._on(s), self._parts[s]
+            blocks = [scipy.sparse.coo_array(probes[rows]) for rows, _ in parts]
+            order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+            return scipy.sparse.block_diag(blocks, "csr")[order]
+
+        if model.nonlinearity is None:
+            return model
+        return with_probes(model, self._problem, separation, self._terms, by_part)
+
+    def _on(self, s: int) -> np.ndarray:
+        """Y on a subdomain's free dofs."""
+        return np.vstack(
+            [self._probes[0][s], self._probes[1][self._problem.layout.patches[s].trace]]
+        )
+
+    def _sketch(
+        self, s: int, subdomain: Subdomain, modes: np.ndarray, nodes: np.ndarray, solved: bool
+    ) -> Sketch:
         """``solved`` says that these are the ``exact_modes`` of a one-term subdomain."""
-        subdomain, parts = self._problem.subdomains[s], self._parts[s]
-        probes = np.vstack([self._probes[0][s], self._probes[1][subdomain.patch.trace]])
+        probes, parts = self._on(s), self._parts[s]
         operator = np.zeros((len(subdomain.matrix), len(nodes), len(parts), probes.shape[1]))
         load = np.zeros((len(subdomain.loads), *operator.shape[2:]))
         # The floating dofs of a saddle point are in the interior, and were not solved for.
@@ -57,9 +107,16 @@ class Sketcher:
         stiffness = np.array([node for _, node in parts], np.int64)
         return Sketch(subdomain.factors, subdomain.load_factors, nodes, stiffness, operator, load)
 
-    def splitting_errors(self, samples: np.ndarray, solutions: np.ndarray) -> np.ndarray:
-        """How far the split problem's solutions are from ``solutions``, the user's. Collective."""
+    def splitting_errors(self, samples: np.ndarray, steps: Sequence[Trajectory]) -> np.ndarray:
+        """How far the split problem's solutions are from the user's. Collective.
+
+        One step's residual does not tell that, so in time, and with nonlinear terms, it is taken to
+        be the defect. If it is more, the verdict shows it, and the separation is tightened then.
+        """
         problem, layout = self._problem, self._problem.layout
+        if not self._is_plain:
+            return problem.largest_defects(samples)
+        solutions = np.hstack([own.columns for own in steps])
         interiors, interface = layout.split(solutions)
         size = problem.graph.size
         with together(layout.comm):
@@ -67,7 +124,7 @@ class Sketcher:
             values = problem.values(samples, np.arange(size))
             values = np.hstack([values, np.eye(len(samples))])
             sketches = [
-                self.sketch(s, np.vstack([interiors[s], interface[d.patch.trace]]), own, False)
+                self._sketch(s, d, np.vstack([interiors[s], interface[d.patch.trace]]), own, False)
                 for s, d in problem.subdomains.items()
             ]
             shape = len(samples), self._probes[1].shape[1]

@@ -1,6 +1,7 @@
 """Tightens the numerical separation of coefficients until the full solves agree with it."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from ..errors import InputError, TooLargeError
 from ..parallel import together, total
 from ..subdomains.affine_problem import AffineProblem
+from ..whole_domain.trajectory import Trajectory
 from .calibration import Calibration, defects, separation_errors, with_defect_gain
 from .context import Training
-from .snapshots import FIRST_SOLVES
+from .output_promise import lengths
 from .verdict import Verdict
 
 type Method = Callable[[Training, Calibration], Verdict]
@@ -93,7 +95,7 @@ def _fitted(state: Separated) -> Separated:
     for attempt in range(1, _ATTEMPTS + 1):
         training, excesses = state.training, np.zeros(2)  # the errors over their shares
         if len(training.problem.defects):
-            snapshots = training.snapshots.kept[1:FIRST_SOLVES]
+            snapshots = training.snapshots.kept[1 : training.snapshots.first]
             seen = separation_errors(training, snapshots)
             calibration = with_defect_gain(state.calibration, training, snapshots, seen)
             state = replace(state, calibration=calibration)
@@ -119,30 +121,37 @@ def _excess_of_linear_outputs(training: Training) -> float:
     samples, solutions = training.snapshots.first_random()
     exact = training.outputs.of_solutions(samples, solutions)
     excesses = [0.0]
-    for name, split in _split_outputs(training.problem, samples, np.array(solutions).T).items():
-        promise, miss = training.promises[name], np.abs(split - exact[name][:1]).sum() / len(split)
+    for name, split in _split_outputs(training.problem, samples, solutions).items():
+        split = split.max(axis=0, keepdims=True) if name in training.outputs.peaks else split
+        first = exact[name][:: math.prod(training.problem.output_shapes[name])]
+        miss = lengths(training.comm, split[: len(first)] - first).mean()
+        promise = training.promises[name]
         allowed = max(_SHARE * promise.for_terms, promise.round_off, np.finfo(float).tiny)
         excesses.append(min(miss, _LARGEST_STEP * allowed) / allowed if allowed < np.inf else 0)
     return max(excesses)
 
 
 def _split_outputs(
-    problem: AffineProblem, samples: np.ndarray, solutions: np.ndarray
+    problem: AffineProblem, samples: np.ndarray, solutions: Sequence[Trajectory]
 ) -> dict[str, np.ndarray]:
-    """The first entry of each output, from its terms and the full ``solutions``."""
-    layout = problem.layout
-    interiors, interface = layout.split(solutions)
-    starts = np.cumsum(
-        [0, *(np.prod(shape, dtype=int) for shape in problem.output_shapes.values())]
-    )
-    sums = np.zeros((starts[-1], len(samples)))
-    with together(layout.comm):
-        data = problem.values(samples, problem.boundary_factors).T
-        for s, subdomain in problem.subdomains.items():
-            readout, free = (
-                subdomain.readout,
-                np.vstack([interiors[s], interface[subdomain.patch.trace]]),
-            )
-            rows = readout.on_free @ free + readout.on_boundary @ data
-            np.add.at(sums, readout.slots, rows * problem.values(samples, readout.factors).T)
-    return dict(zip(problem.output_shapes, total(layout.comm, sums)[starts[:-1]], strict=True))
+    """The first entry of each output, ``(steps, samples)``, from its terms and full solutions."""
+    layout, shapes = problem.layout, problem.output_shapes
+    starts = np.cumsum([0, *map(math.prod, shapes.values())])[:-1]
+    sums = np.zeros((len(starts), len(problem.clock), len(samples)))
+    for index, solution in enumerate(solutions):
+        interiors, interface = layout.split(solution.columns)
+        with together(layout.comm):
+            rows = problem.clock.rows(samples[index : index + 1])
+            data = problem.values(rows, problem.boundary_factors).T
+            for s, subdomain in problem.subdomains.items():
+                readout, free = (
+                    subdomain.readout,
+                    np.vstack([interiors[s], interface[subdomain.patch.trace]]),
+                )
+                own = np.flatnonzero(np.isin(readout.slots, starts))
+                found = (readout.on_free[own] @ free) @ solution.weights.T + readout.on_boundary[
+                    own
+                ] @ data
+                found *= problem.values(rows, readout.factors[own]).T
+                np.add.at(sums[..., index], np.searchsorted(starts, readout.slots[own]), found)
+    return dict(zip(shapes, total(layout.comm, sums), strict=True))

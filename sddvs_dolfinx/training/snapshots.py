@@ -6,11 +6,13 @@ import numpy as np
 
 from ..online.error_estimate import relative
 from ..subdomains.dof_layout import Layout
-from .interfaces import FullSolutions, Snapshot
+from ..whole_domain.trajectory import Trajectory
+from .interfaces import FullSolutions, Guess, Snapshot
 from .ledger import Ledger
 
-#: Solves before the first fit. Fewer leave the first model so poor that it costs a round.
-FIRST_SOLVES = 8
+#: Solves before the first fit. Fewer leave the first model so poor that it costs a round. A
+#: trajectory of many steps teaches more, and costs more.
+_FIRST_SOLVES, _FIRST_TRAJECTORIES, _MANY_STEPS = 8, 5, 8
 
 #: An error below ``tol`` could still swamp a smaller spread, and with it every statistic.
 SPREAD_OVER_ERROR = 100
@@ -32,8 +34,10 @@ _VANISHING = 1e3
 class Snapshots:
     """Solves samples, and keeps every solution in ``kept``. Collective."""
 
-    def __init__(self, full: FullSolutions, layout: Layout, ledger: Ledger) -> None:
+    def __init__(self, full: FullSolutions, layout: Layout, ledger: Ledger, steps: int) -> None:
         self._full, self._layout, self._ledger = full, layout, ledger
+        #: The typical sample and the first random ones.
+        self.first = _FIRST_TRAJECTORIES if steps >= _MANY_STEPS else _FIRST_SOLVES
         self._finest = np.inf
         self._round_off: np.ndarray | None = None
         self.kept: list[Snapshot] = []
@@ -43,8 +47,12 @@ class Snapshots:
         """The largest error that a solver was allowed in one of them."""
         return max(snapshot.accuracy for snapshot in self.kept)
 
-    def solve(self, samples: np.ndarray, aim: float) -> list[Snapshot]:
+    def solve(
+        self, samples: np.ndarray, aim: float, guess: Guess | None = None, is_test: bool = True
+    ) -> list[Snapshot]:
+        self._full.expect(guess, is_test)
         snapshots = self._solved(samples, min(aim / _MARGIN, self._finest))
+        self._full.expect(None, True)  # a guess holds on to its model's modes
         self.kept += snapshots
         if self._round_off is None and len(self.kept) > 1 and len(self.kept[-1].norms) > 1:
             self._measure_round_off(self.kept[-1])
@@ -55,7 +63,10 @@ class Snapshots:
         with self._ledger.stopwatch("full solves"):
             solutions = self._full.solve_many(samples, accuracy)
             for sample, (values, reached) in zip(samples, solutions, strict=True):
-                snapshots.append(Snapshot(sample, values, self._layout.norms(values), reached))
+                steps = Trajectory.of(values)
+                snapshots.append(
+                    Snapshot(sample, steps, self._layout.norms(steps.columns), reached)
+                )
                 self._ledger.add_full_solve()
         return snapshots
 
@@ -71,19 +82,19 @@ class Snapshots:
         if self.accuracy > _STALE * (needed := aim / _MARGIN):
             self.sharpen(min(needed, max(needed / _RESERVE, FINEST_SOLVE)))
 
-    def first_random(self) -> tuple[np.ndarray, list[np.ndarray]]:
+    def first_random(self) -> tuple[np.ndarray, list[Trajectory]]:
         """The samples and values of the first solves, but for the typical one."""
-        return unzipped(self.kept[1:FIRST_SOLVES])
+        return unzipped(self.kept[1 : self.first])
 
     def spread(self) -> float:
         """The median relative distance of the solutions from the first."""
         first = self.kept[0]
-        changes = [self._layout.norms(s.values - first.values) for s in self.kept[1:]]
+        changes = [self._layout.norms(s.values.apart_from(first.values)) for s in self.kept[1:]]
         return float(np.median(relative(np.array(changes), first.norms)))
 
     def _measure_round_off(self, last: Snapshot) -> None:
         """Relative, in each sub-space. When a failure is explained, no solver is left."""
-        change = self._layout.norms(self._full.round_off(last.values[:, None])[:, 0])
+        change = self._layout.norms(self._full.round_off(last.values.columns))
         self._round_off = relative(change[:, None], last.norms[:, None])
 
     def vanishing_subspace(self) -> int | None:
@@ -96,6 +107,6 @@ class Snapshots:
         return int(is_vanishing.argmax()) if 0 < is_vanishing.sum() < len(is_zero) else None
 
 
-def unzipped(snapshots: Sequence[Snapshot]) -> tuple[np.ndarray, list[np.ndarray]]:
+def unzipped(snapshots: Sequence[Snapshot]) -> tuple[np.ndarray, list[Trajectory]]:
     """Their samples, and their values."""
     return np.array([s.sample for s in snapshots]), [s.values for s in snapshots]

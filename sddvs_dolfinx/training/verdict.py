@@ -75,7 +75,7 @@ def judge(
     random, tail = np.split(found.errors, [_RANDOM_CHECKS])
     expected = _ESTIMATE_MARGIN * outlook.mean(found.calibration.gains)
     if expected <= training.aim and _discredits_the_estimate(found, training.aim):
-        further = training.solve(training.draw(_FURTHER_CHECKS))
+        further = training.solve(training.draw(_FURTHER_CHECKS), candidate.guess)
         random = np.append(random, true_errors(training, candidate, further))
     measured = upper_mean(random) + tail.sum() / len(outlook.samples)
     model = replace(candidate.model, gains=found.calibration.gains)

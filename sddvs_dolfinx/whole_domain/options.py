@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
@@ -13,8 +13,8 @@ from .system import FullSystem
 
 PREFIX = "sddvs_full_"
 
-#: The bindings of the problems whose options were checked. One problem makes many solvers.
-_checked: WeakSet[Any] = WeakSet()
+#: The options that were checked, by each problem's binding. One problem makes many solvers.
+_checked: WeakKeyDictionary[Any, set[bool]] = WeakKeyDictionary()
 
 
 @contextmanager
@@ -30,12 +30,18 @@ def in_database(options: Mapping[str, Any]) -> Iterator[None]:
             del database[key]
 
 
-def warn_of_unused(options: Mapping[str, Any], system: FullSystem) -> None:
+def by_solver(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of the linear solver, and those of SNES."""
+    of_snes = {k: v for k, v in options.items() if k.removeprefix("-").startswith("snes_")}
+    return {k: v for k, v in options.items() if k not in of_snes}, of_snes
+
+
+def warn_of_unused(options: Mapping[str, Any], system: FullSystem, of_snes: bool = False) -> None:
     """Name, once for each problem, the keys that no rank has read. Collective.
 
     Call it inside ``in_database``, after a solve: nested solvers read theirs when first applied.
     """
-    if system.binding in _checked:
+    if of_snes in _checked.setdefault(system.binding, set()):
         return
     is_used = PETSc.Options().used  # unlike the other methods, it takes the full name and no dash
     shares = system.comm.allgather({k: is_used(PREFIX + k.removeprefix("-")) for k in options})
@@ -47,4 +53,4 @@ def warn_of_unused(options: Mapping[str, Any], system: FullSystem) -> None:
                 f"PETSc did not use {', '.join(map(repr, unused))} of petsc_options. Check the "
                 "spelling, and that each belongs to the solver that was chosen."
             )
-    _checked.add(system.binding)
+    _checked[system.binding].add(of_snes)

@@ -54,17 +54,38 @@ class FullSolver:
         #: The factors of the rows and columns of the matrix that the KSP was set up with.
         self._scaled_by = system.rows, system.columns
 
+    @property
+    def system(self) -> FullSystem:
+        return self._system
+
     def close(self) -> None:
         self._drop_ksp()
         self._system.close()
 
     def solve(self, sample: np.ndarray, accuracy: float) -> np.ndarray:
         """The solution at a sample. An iterative solver is driven to ``accuracy``."""
-        system, load = self._system, self._assemble(sample)
+        return self.solution(self.prepared(sample), accuracy)
+
+    def prepared(self, sample: np.ndarray) -> np.ndarray:
+        """Assemble and factorise the matrix of a sample, and return its load."""
+        load = self._assemble(sample)
         with self._configured():
             self._factorise()
             if self._may_stretch:
                 self._stretch(sample)
+        return load
+
+    def again(self, load: np.ndarray, accuracy: float) -> np.ndarray:
+        """``solution``, with a matrix that has passed its checks."""
+        if not (self._is_direct() and self._system.free.count == 1):
+            return self.solution(load, accuracy)
+        with self._configured():
+            return self._inverse(load)
+
+    def solution(self, load: np.ndarray, accuracy: float) -> np.ndarray:
+        """With the matrix that was last ``prepared``."""
+        system = self._system
+        with self._configured():
             solution = self._inverse(load)
             if looks_huge(system, load, solution) or not self._is_checked:
                 refuse_singular(system, self._roughly)
@@ -76,6 +97,9 @@ class FullSolver:
                 solution = refined(system, self._roughly, load, solution, wanted)
             warn_of_unused(self._given, system)
         return solution
+
+    def expect(self, guess: Any, is_test: bool) -> None:
+        """A linear solve has no use for a guess."""
 
     def _stretch(self, sample: np.ndarray) -> None:
         """Improve the scaling by what the first factors show, and if so factorise again."""

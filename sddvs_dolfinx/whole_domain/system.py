@@ -53,7 +53,13 @@ class FullSystem:
         shape: Shape | None = None,
     ) -> None:
         self._shape = shape
-        self._a, self._L, self._boundary, self.binding = a, L, boundary, binding
+        #: Gives the values that the solution takes on ``fixed``.
+        self.data: Callable[[], np.ndarray] = boundary.values
+        #: Whether ``reload`` will be called, which needs a copy of the whole matrix.
+        self.reloads = False
+        self._whole: Any = None
+        self._lifted: tuple[np.ndarray, Any] = np.zeros(len(boundary.dofs)), 0.0
+        self._a, self._L, self.binding = a, L, binding
         self.comm, self.dim, self.fixed = V.mesh.comm, V.mesh.topology.dim, boundary.dofs
         self._load = fem.Function(V).x
         PETSc.garbage_cleanup(self.comm)  # in parallel, PETSc frees dropped objects only here
@@ -72,34 +78,30 @@ class FullSystem:
         self._sample, self._is_first = np.empty(0), True
 
     def close(self) -> None:
-        for handle in (self._x, self._y, self.matrix):
+        for handle in filter(None, (self._x, self._y, self.matrix, self._whole)):
             handle.destroy()
 
     def assemble(self, sample: np.ndarray) -> np.ndarray:
         """Fill the matrix, and return the load. On ``fixed``, the load is the Dirichlet data."""
-        self._sample, matrix, x, y = sample, self.matrix, self._x, self._y
+        matrix, x, y = self.matrix, self._x, self._y
         if self._shape is not None:
             self._shape.check(self.binding, sample[None])
         matrix.zeroEntries()
-        self._load.array[:] = x.array[:] = 0
-        with together(self.comm), self.binding.varying() as assign:
-            assign(sample)
-            packed = {
-                "constants": fem.pack_constants(self._a),
-                "coeffs": fem.pack_coefficients(self._a),
-            }
-            if self._L is not None:
-                fem.assemble_vector(self._load.array, self._L)
-            x.array[self.fixed] = self._boundary.values()
+        with self.binding.varying():
+            load, data = self.vectors(sample)
+            with together(self.comm):
+                packed = {
+                    "constants": fem.pack_constants(self._a),
+                    "coeffs": fem.pack_coefficients(self._a),
+                }
         fem_petsc.assemble_matrix(matrix, self._a, **packed)  # collective: it flushes
         matrix.assemble()
-        self._load.scatter_reverse(la.InsertMode.add)
-        y.array[:] = self._load.array[: y.getLocalSize()]
-        if not np.isfinite(matrix.norm() + self.norm(y.array) + self.norm(x.array)):
-            raise InputError(
-                f"The forms or the boundary data are not finite at {self.described()}. Look for "
-                "NaN in a Function, a division by zero, or a root or logarithm of a negative value."
-            )
+        self._require_finite(matrix.norm() + self.norm(load) + self.norm(data))
+        y.array[:], x.array[:] = load, 0
+        x.array[self.fixed] = data
+        if self.reloads:
+            self._whole = matrix.copy(self._whole, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._lifted = np.zeros(len(data)), 0.0
         # PETSc would fail on one rank alone for a Dirichlet dof that no integral touches.
         if self._is_first and self.anywhere(not np.diff(matrix.getValuesCSR()[0]).all()):
             raise self.singular()
@@ -118,6 +120,36 @@ class FullSystem:
         self.scaling = scaling_from(pivots, self.term_sizes, self.free, self.is_symmetric)
         self._scale()
         return load
+
+    def vectors(self, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The linear form's own vector, and the Dirichlet data. They need not be finite."""
+        self._sample, self._load.array[:] = sample, 0
+        with together(self.comm), self.binding.varying() as assign:
+            assign(sample)
+            if self._L is not None:
+                fem.assemble_vector(self._load.array, self._L)
+            data = self.data()
+        self._load.scatter_reverse(la.InsertMode.add)
+        return self._load.array[: len(self.rows)].copy(), data
+
+    def reload(self, sample: np.ndarray) -> np.ndarray:
+        """The load of ``assemble``, for a sample that has the same matrix as the last."""
+        load, data = self.vectors(sample)
+        if self.anywhere(not np.array_equal(data, self._lifted[0])):
+            spread = np.zeros(len(load))
+            spread[self.fixed] = data
+            self._lifted = data, self.apply(self._whole.mult, spread)
+        load -= self._lifted[1]
+        load[self.fixed] = data
+        self._require_finite(self.norm(load))
+        return load
+
+    def _require_finite(self, size: float) -> None:
+        if not np.isfinite(size):
+            raise InputError(
+                f"The forms or the boundary data are not finite at {self.described()}. Look for "
+                "NaN in a Function, a division by zero, or a root or logarithm of a negative value."
+            )
 
     def _equals_transpose(self, weights: np.ndarray) -> bool:
         """Block by block, since a coupling may be tiny in the units of the other sub-space."""

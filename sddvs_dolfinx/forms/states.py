@@ -1,0 +1,226 @@
+"""The states of a time loop: how they start, and how each step renews them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes as uc
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from ..errors import InputError
+from ..inputs.binding import Binding
+from ..inputs.stepping import Stepping
+from ..online.program import Graph
+from ..parallel import together
+from .boundary import Boundary, RandomDirichletBC
+from .integrals import check_depth
+from .linearity import CONSTANT, NONLINEAR, Linearity
+from .point_values import dofs_of_cells, parts_of
+from .scalars import ArrayAlgebra, Scalars
+from .stand_in import StandIn
+from .user_values import as_expression
+
+#: Samples on which each entry of a state must have the same weights.
+_TRIED = 16
+
+HISTORY = (
+    "History variables at quadrature points, as in plasticity or damage, are not supported: a "
+    "surrogate has states only in the space of the solution."
+)
+
+
+def checked_states(stepping: Any, V: fem.FunctionSpace, u: Any) -> list[fem.Function]:
+    """The user's state Functions; none if there is no ``stepping``."""
+    if stepping is None:
+        return []
+    if not isinstance(stepping, Stepping):
+        raise InputError(f"stepping must be an sddvs.Stepping, not {type(stepping).__name__}.")
+    if u is None:
+        raise InputError(
+            "stepping needs u=, the Function that stands for a step's solution in update. Pass it "
+            "to the problem, as to LinearProblem."
+        )
+    for state in (state for state in stepping.update if state.function_space != V):
+        if state.ufl_element().is_quadrature:
+            raise InputError(f"The state {state.name!r} is in a quadrature space. {HISTORY}")
+        raise InputError(
+            f"The state {state.name!r} is in another space than the solution. Make it as "
+            "fem.Function(V) on that very space. In a mixed space keep the whole Function as the "
+            "state, and take its parts with ufl.split."
+        )
+    return list(stepping.update)
+
+
+def update_weights(stepping: Stepping, u: StandIn) -> np.ndarray:
+    """UFL scalars, ``(states, 1 + states, entries)``: new state k is Σ_l w[k, l] function l."""
+    shape, linearity = u.function.ufl_shape, Linearity(u.functions)
+    entries = list(np.ndindex(shape))
+    weights = np.full((len(stepping.update), len(u.functions), len(entries) ** 2), None)
+    for k, (state, given) in enumerate(stepping.update.items()):
+        subject = f"The update of the state {state.name!r}"
+        value = _read(given, shape, subject)
+        value = remove_complex_nodes(expand_derivatives(u.without_views(u.substituted(value))))
+        parts = {} if isinstance(value, uc.Zero) else linearity(value)
+        has_position = extract_type(value, uc.Grad) or extract_type(value, uc.GeometricQuantity)
+        if (
+            {CONSTANT, NONLINEAR} & set(parts)
+            or has_position
+            or set(extract_coefficients(value)) - set(u.functions)
+        ):
+            raise InputError(
+                f"{subject} is not linear: it must be a sum of u and the states, each times "
+                "numbers or Constants, such as 2 * u - u_old. Check that it has the very Function "
+                "that was passed as u, and move any other term into the forms."
+            )
+        for index, function in enumerate(u.functions):
+            part = parts.get(index, ufl.zero(*shape))
+            for i, entry in enumerate(entries):
+                unit = as_expression(np.eye(len(entries))[i].reshape(shape))
+                column = ufl.replace(part, {function: unit})
+                for j, other in enumerate(entries):
+                    weights[k, index, i * len(entries) + j] = column[other] if entry else column
+    return weights
+
+
+def initial_values(stepping: Stepping, V: fem.FunctionSpace) -> list[Any]:
+    """For each state, a Function in ``V`` or a UFL expression with no state or clock in it."""
+    start = stepping.clock.table[0].copy()
+    start[0] = stepping.times[0]
+    frozen = {
+        c: fem.Constant(V.mesh, start[column:][: c.value.size].reshape(c.ufl_shape))
+        for c, _, column in stepping.constants
+    }
+
+    def value_of(state: fem.Function, path: tuple[Any, ...]) -> Any:
+        if state not in stepping.initial:
+            return stepping.present[state]
+        subject, given = f"The initial value of the state {state.name!r}", stepping.initial[state]
+        if any(state is earlier for earlier in path):
+            raise InputError(
+                f"{subject} depends on itself. Leave it out to use its present values."
+            )
+        if callable(given) and not isinstance(given, uc.Expr | fem.Expression):
+            return _interpolated(given, V, subject)
+        value = _read(given, state.ufl_shape, subject)
+        if set(ufl.domain.extract_domains(value)) - {V.mesh.ufl_domain()}:
+            raise InputError(f"{subject} involves a second mesh. Interpolate it into the state.")
+        others = [f for f in extract_coefficients(value) if f in stepping.update]
+        return ufl.replace(value, frozen | {f: value_of(f, (*path, state)) for f in others})
+
+    return [value_of(state, ()) for state in stepping.update]
+
+
+def _interpolated(given: Callable[..., Any], V: fem.FunctionSpace, subject: str) -> fem.Function:
+    function = fem.Function(V)
+    V.mesh.topology.create_entity_permutations()
+    with together(V.mesh.comm):
+        try:
+            function.interpolate(given)
+        except (RuntimeError, TypeError, ValueError, AssertionError) as error:
+            raise InputError(
+                f"{subject} cannot be interpolated: {error} Give a UFL expression instead."
+            ) from error
+    return function
+
+
+def _read(given: Any, shape: tuple[int, ...], subject: str) -> Any:
+    if (value := as_expression(given)) is None or extract_arguments(value):
+        raise InputError(
+            f"{subject} must be a UFL expression with no test or trial function, not "
+            f"{type(given).__name__}. Of a RandomField, pass its .expression."
+        )
+    check_depth(value, subject)
+    value = ufl.zero(*shape) if isinstance(value, uc.Zero) else value
+    if value.ufl_shape != shape:
+        raise InputError(
+            f"{subject} has the shape {value.ufl_shape}. Give it the state's, {shape}."
+        )
+    return value
+
+
+def as_conditions(value: Any, V: fem.FunctionSpace) -> list[Any]:
+    """An initial value as conditions on all dofs, so that it is read and split as theirs are."""
+    cell_map = V.mesh.topology.index_map(V.mesh.topology.dim)
+    cells = np.arange(cell_map.size_local + cell_map.num_ghosts)
+    if isinstance(value, fem.Function) and value.function_space == V:
+        blocks = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+        return [fem.dirichletbc(value, np.arange(blocks, dtype=np.int32))]
+    if not V.ufl_element().is_mixed:
+        return [RandomDirichletBC(value, np.unique(dofs_of_cells(V, cells)), V)]
+    conditions, start = [], 0
+    for part in parts_of(V):
+        entries = np.empty(tuple(part.value_shape), object)
+        for index in np.ndindex(entries.shape):
+            entries[index], start = value[start], start + 1
+        own = as_expression(entries)
+        conditions.append(RandomDirichletBC(own, np.unique(dofs_of_cells(part, cells)), part))
+    return conditions
+
+
+class States:
+    """The states for any sample. Vectors are arrays over the owned dofs. Calls are collective."""
+
+    def __init__(
+        self, V: fem.FunctionSpace, weights: np.ndarray, starts: Sequence[Any], binding: Binding
+    ) -> None:
+        """From ``update_weights``, and ``as_conditions`` for each state."""
+        self._binding, self._comm = binding, V.mesh.comm
+        self.starts = [Boundary(V, conditions, binding) for conditions in starts]
+        rows = binding.inputs.draw(_TRIED, np.random.default_rng(0))
+        size = round(weights.shape[2] ** 0.5)
+        found = self._evaluated(weights, rows)
+        expected = found[..., :1] * np.eye(size).ravel()
+        if not np.allclose(found, expected, rtol=1e-12, atol=0, equal_nan=True):
+            raise InputError(
+                "An update treats the entries of a state differently. Give the whole state one "
+                "weight. Parts of it that no form uses do no harm."
+            )
+        self._weights = weights[..., 0]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def _evaluated(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        scalars, found = (
+            Scalars(self._binding, ArrayAlgebra(rows)),
+            np.empty((len(rows), *weights.shape)),
+        )
+        with np.errstate(all="ignore"):
+            for index in np.ndindex(weights.shape):
+                found[(slice(None), *index)] = np.ravel(scalars(weights[index]))
+        return found
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """``(rows, states, 1 + states)``, for rows of a clock. Not collective."""
+        return self._evaluated(self._weights, rows)
+
+    def nodes(self, graph: Graph) -> np.ndarray:
+        """The weights as nodes, ``(states, 1 + states)``, with -1 for zero. Not collective."""
+        scalars, nodes = Scalars(self._binding, graph), np.empty(self._weights.shape, np.int64)
+        for index in np.ndindex(nodes.shape):
+            factor = scalars(self._weights[index])
+            nodes[index] = graph.unscaled(factor) if factor.scale else -1
+        return nodes
+
+    def first(self, row: np.ndarray) -> list[np.ndarray]:
+        """The states before the first step."""
+        with together(self._comm), self._binding.varying() as assign:
+            assign(row)
+            states = [start.values() for start in self.starts]
+            if not all(np.isfinite(state).all() for state in states):
+                raise InputError(
+                    f"An initial state is not finite at {self._binding.sampled.describe(row)}. "
+                    "Look for NaN in its values, or a root or logarithm of a negative value."
+                )
+        return states
+
+
+def renewed(
+    weights: np.ndarray, solution: np.ndarray, states: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """The states after a step, from that step's weights."""
+    return list(weights @ np.array([solution, *states]))

@@ -1,0 +1,164 @@
+"""Damped Newton iterations on the nonlinear part of a reduced system, for one group of samples.
+
+A step is accepted if the next correction, with the same Jacobian, is shorter (Deuflhard's natural
+monotonicity test), which needs no units for the residual. Each lane has its own damping. A Jacobian
+costs about ten residuals, so it is kept while that is the faster way to converge.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import uncounted_kernel
+from .lane_solver import copy
+from .lanes import WIDTH, chain, load, root, slots, spread, store
+from .program import Program
+from .rule_kernels import Packed, PointRoom, point_room, subtract_terms
+from .sparsity import Fronts
+from .step_solver import Factors, factorise, substitute, subtract_product
+
+_MOST_ITERATIONS, _MOST_DAMPINGS, _DAMPING = 60, 10, 0.4
+
+#: A new Jacobian is made if the old one would need more iterations than this.
+_WORTH = 9
+
+#: Rows of ``Newton.numbers``.
+_LENGTH, _SIZE, _SHORTER, _STRIDE, _ACTIVE = range(5)
+
+
+class Newton(NamedTuple):
+    """The iteration's data and one thread's slots. It works on the rows from ``first`` on.
+
+    It ends when a correction is below ``tolerance`` of the solution, or below ``bearable`` and
+    stuck at round-off. ``floor`` is added to the solution's length, which may tend to zero.
+    """
+
+    rules: Packed
+    points: PointRoom
+    nodes: np.ndarray
+    first: int
+    tolerance: float
+    bearable: float
+    floor: float
+    linear: np.ndarray  # the panels of the linear terms, after the other rows were eliminated
+    load: np.ndarray
+    solution: np.ndarray
+    step: np.ndarray
+    trial: np.ndarray
+    following: np.ndarray
+    numbers: np.ndarray
+
+
+def newton_room(
+    rules: Packed, nodes: np.ndarray, first: int, limits: tuple[float, ...], panels: int, size: int
+) -> Newton:
+    """For a program of ``size`` nodes, and so many slots of ``panels``."""
+    arrays = slots(panels), *(slots(len(nodes)) for _ in range(5)), slots(5)
+    return Newton._make([rules, point_room(rules, size), nodes, first, *limits, *arrays])
+
+
+@uncounted_kernel
+def correction(
+    program: Program,
+    fronts: Fronts,
+    factors: Factors,
+    newton: Newton,
+    values: np.ndarray,
+    at: np.ndarray,
+    found: np.ndarray,
+    renews: bool,
+) -> None:
+    """Newton's correction ``at`` some unknowns. If it ``renews``, with the Jacobian there."""
+    for row in range(newton.first, len(newton.nodes)):
+        store(values, newton.nodes[row], load(at, row))
+    copy(newton.load, found, newton.first, len(newton.nodes))
+    subtract_product(fronts, newton.linear, at, found)
+    panels = factors.panels if renews else factors.panels[:0]
+    if renews:
+        start, mirror = fronts.shapes[0, 2], fronts.mirror
+        copy(newton.linear, panels, start, mirror)
+        copy(newton.linear, panels, mirror + start, 2 * mirror)
+    subtract_terms(program, newton.rules, newton.points, values, found, panels)
+    if renews:
+        factorise(fronts, factors)
+    substitute(fronts, factors, found, np.bool_(False))
+
+
+@uncounted_kernel
+def _measure(newton: Newton, x: np.ndarray, kind: int) -> None:
+    summed = spread(0.0)
+    for row in range(newton.first, len(newton.nodes)):
+        summed += load(x, row) * load(x, row)
+    store(newton.numbers, kind, root(summed))
+
+
+@uncounted_kernel
+def iterate(
+    program: Program,
+    fronts: Fronts,
+    factors: Factors,
+    newton: Newton,
+    values: np.ndarray,
+    renews: bool | np.bool_,
+    failed: np.ndarray,
+) -> None:
+    """Improve ``newton.solution`` in the lanes that have not ``failed``, or flag them.
+
+    Unless it ``renews`` them, it starts with the factors of an earlier call.
+    """
+    z, step, trial, following, numbers = newton[-5:]
+    length, size = numbers[_LENGTH * WIDTH :], numbers[_SIZE * WIDTH :]
+    shorter, stride = numbers[_SHORTER * WIDTH :], numbers[_STRIDE * WIDTH :]
+    active = numbers[_ACTIVE * WIDTH :]
+    for lane in range(WIDTH):
+        active[lane] = not failed[lane]
+    for iteration in range(_MOST_ITERATIONS):
+        if renews or not iteration:
+            correction(program, fronts, factors, newton, values, z, step, renews)
+        _measure(newton, step, np.int64(_LENGTH))
+        _measure(newton, z, np.int64(_SIZE))
+        is_open = False
+        for lane in range(WIDTH):
+            size[lane] += newton.floor
+            if active[lane] and length[lane] <= newton.tolerance * size[lane] < np.inf:
+                active[lane] = False
+                for row in range(newton.first, len(newton.nodes)):
+                    z[row * WIDTH + lane] += step[row * WIDTH + lane]
+            elif active[lane] and renews and not length[lane] < np.inf:
+                active[lane], failed[lane] = False, True
+            stride[lane] = active[lane]
+            is_open |= active[lane] != 0
+        if not is_open:
+            return
+
+        for attempt in range(_MOST_DAMPINGS):
+            for row in range(newton.first, len(newton.nodes)):
+                store(trial, row, load(z, row) + chain(load(numbers, _STRIDE), load(step, row)))
+            correction(program, fronts, factors, newton, values, trial, following, np.bool_(False))
+            _measure(newton, following, np.int64(_SHORTER))
+            retries = False
+            for lane in range(WIDTH if renews and attempt < _MOST_DAMPINGS - 1 else 0):
+                if active[lane] and not shorter[lane] <= (1 - stride[lane] / 4) * length[lane]:
+                    if length[lane] <= newton.bearable * size[lane]:
+                        active[lane] = False
+                    else:
+                        stride[lane], retries = _DAMPING * stride[lane], True
+            if not retries:
+                break
+
+        was_new, renews = renews, np.bool_(False)
+        for lane in range(WIDTH):
+            if not active[lane]:
+                continue
+            rate = shorter[lane] / length[lane]
+            if rate <= 1 - stride[lane] / 4:
+                for row in range(newton.first, len(newton.nodes)):
+                    z[row * WIDTH + lane] = trial[row * WIDTH + lane]
+                    step[row * WIDTH + lane] = following[row * WIDTH + lane]
+                renews |= shorter[lane] * rate**_WORTH > newton.tolerance * size[lane]
+            elif was_new:
+                active[lane], failed[lane] = False, True
+            else:
+                renews = np.bool_(True)
+    for lane in range(WIDTH):
+        failed[lane] |= active[lane] != 0

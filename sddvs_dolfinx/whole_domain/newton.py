@@ -1,0 +1,177 @@
+"""Solves the user's own, unsplit residual from a guess, by PETSc's SNES."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import ConvergenceError, InputError
+from ..forms.stand_in import StandIn
+from .options import PREFIX, in_database, warn_of_unused
+from .solver import FullSolver
+
+#: Newton's method ends at a correction below this share of each sub-space. It also ends below the
+#: second share of the whole once corrections stop halving, which is round-off.
+_CONVERGED, _SETTLED = 1e-11, 1e-8
+
+#: A solution that tends to zero counts as having this share of its guess's length.
+_FLOOR = 1e-6
+
+#: A Jacobian is kept while each correction is below this share of the last, and of the solution.
+_FAST, _NEAR = 0.03, 0.01
+
+#: What an iterative solver is asked for in a correction.
+_CORRECTION = 1e-6
+
+
+class NewtonFailedError(ConvergenceError):
+    """The message is a clause that says why."""
+
+
+class _Callback:
+    """A shell matrix or preconditioner."""
+
+    def __init__(self, call: Callable[[Any, Any], None]) -> None:
+        self.mult = self.apply = lambda _, x, y: call(x, y)
+
+
+class Newton:
+    """SNES takes the steps and searches along them. ``linear`` makes and solves the Jacobians.
+
+    Residuals are scaled by the first Jacobian, so that no sub-space counts for its units. SNES's
+    own tolerances are not used: the corrections decide. Collective.
+    """
+
+    def __init__(self, linear: FullSolver, u: StandIn, options: Mapping[str, Any]) -> None:
+        self.linear, self._system, self._u, self._options = linear, linear.system, u, options
+        system, data = self._system, linear.system.data
+        system.data = lambda: u.function.x.array[system.fixed] - data()
+        #: The user's first guess, and the last step's solution.
+        self.first_guess = self._last = np.array(u.user.x.array[: len(system.rows)])
+        self._x, self._residual = system.matrix.createVecs()
+        self._shell = PETSc.Mat().createPython(
+            system.matrix.sizes, _Callback(self._guarded(self._times)), system.comm
+        )
+        self._shell.setUp()
+        self._snes = snes = PETSc.SNES().create(system.comm)
+        snes.setOptionsPrefix(PREFIX)
+        evaluate, linearise = map(self._guarded, (self._evaluate, self._linearise))
+        snes.setFunction(lambda _, x, y: evaluate(x, y), self._residual)
+        snes.setJacobian(lambda _, x, *__: linearise(x, None), self._shell)
+        try:
+            with in_database(options):
+                snes.setFromOptions()
+                warn_of_unused(options, system, of_snes=True)
+        except PETSc.Error as error:
+            self.close()
+            raise InputError(f"PETSc refused petsc_options = {dict(options)}.\n{error}") from error
+        if (kind := snes.getType()) not in ("newtonls", "newtontr"):
+            self.close()
+            raise InputError(f'"snes_type" must be "newtonls" or "newtontr" here, not "{kind}".')
+        snes.setErrorIfNotConverged(False)
+        snes.setConvergenceTest(self._test)
+        snes.getKSP().setType("preonly")
+        snes.getKSP().getPC().setType("python")
+        snes.getKSP().getPC().setPythonContext(_Callback(self._guarded(self._correct)))
+
+    def close(self) -> None:
+        for handle in (self._snes, self._shell, self._x, self._residual):
+            handle.destroy()
+        self.linear.close()
+
+    def step(self, row: np.ndarray, index: int, accuracy: float) -> np.ndarray:
+        """One of the ``Steps`` in time. It starts from the last, as the user's loop does."""
+        states = [np.array(f.x.array[: len(self._last)]) for f in self._u.functions[1:2]]
+        for guess in [self._last] if index else [self.first_guess, *states]:
+            try:
+                self._last = self.solve(row, guess)
+                return self._last
+            except NewtonFailedError as error:
+                failure = error
+        raise ConvergenceError(
+            f"The full solve failed at {self._system.described()}: {failure}. Use shorter steps, "
+            "and check that the solution does not blow up there."
+        ) from failure
+
+    def solve(self, row: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """The solution, or a ``NewtonFailedError``."""
+        system, self._row = self._system, row
+        self._found: np.ndarray | None = None
+        self._error: BaseException | None = None
+        self._floor, self._change = _FLOOR * system.subspaces.norms(guess), np.inf
+        try:
+            with system.binding.varying():
+                self._u.assign(guess)
+                load = self.linear.prepared(row)
+                self._weights, self._keeps = system.scaling.rows.copy(), True
+                if system.anywhere(load[system.fixed].any()):  # the data move the inside with them
+                    guess, self._keeps = guess - self.linear.solution(load, _CORRECTION), False
+                self._is_new, self._x.array[:] = True, guess
+                self._snes.solve(None, self._x)
+            if self._error is not None:
+                raise self._error
+        except InputError as error:
+            raise NewtonFailedError(
+                f"one of Newton's steps met this: {error}".rstrip(".")
+            ) from error
+        if self._found is None:
+            names = {v: k for k, v in vars(PETSc.SNES.ConvergedReason).items() if k.isupper()}
+            raise NewtonFailedError(
+                f"Newton's method stopped with {names.get(self._snes.getConvergedReason())} after "
+                f"{self._snes.getIterationNumber()} iterations"
+            )
+        return self._found
+
+    def _guarded(self, call: Callable[[np.ndarray], Any]) -> Callable[[Any, Any], None]:
+        """A callback that raises nothing through PETSc. After an end, zeros make SNES return."""
+
+        def guarded(x: Any, y: Any) -> None:
+            result: Any = 0
+            try:
+                if self._error is None and self._found is None:
+                    result = call(x.array_r)
+            except BaseException as error:
+                self._error = error
+            if y is not None:
+                y.array[:] = result
+
+        return guarded
+
+    def _test(self, _: Any, __: int, norms: tuple[float, ...]) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        if self._found is None and self._error is None and norms[2] == 0:
+            self._found = np.array(self._x.array_r)
+        is_over = self._found is not None or self._error is not None
+        return reasons.CONVERGED_ITS if is_over else reasons.ITERATING
+
+    def _evaluate(self, x: np.ndarray) -> np.ndarray:
+        self._u.assign(x)
+        residual = self._system.vectors(self._row)[0]
+        residual[self._system.fixed] = 0
+        return self._weights * residual
+
+    def _linearise(self, x: np.ndarray) -> None:
+        self._at = np.array(x)
+        if not self._keeps:
+            self._u.assign(x)
+            self.linear.prepared(self._row)
+            self._is_new = True
+
+    def _times(self, x: np.ndarray) -> np.ndarray:
+        return self._weights * self._system.times(x)
+
+    def _correct(self, residual: np.ndarray) -> np.ndarray:
+        system, solve = self._system, self.linear.solution if self._is_new else self.linear.again
+        correction, self._is_new = solve(residual / self._weights, _CORRECTION), False
+        moved, norms, columns = (
+            self._at - correction,
+            system.subspaces.norms,
+            system.scaling.columns,
+        )
+        change = system.norm(correction / columns) / (system.norm(moved / columns) or 1)
+        is_settled = self._change / 2 < change < _SETTLED
+        if is_settled or (norms(correction) <= _CONVERGED * (norms(moved) + self._floor)).all():
+            self._found = moved
+        self._keeps, self._change = change < min(_FAST * self._change, _NEAR), change
+        return correction

@@ -1,0 +1,158 @@
+"""Runs the user's own, unsplit step through all the times."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..errors import InputError
+from ..forms.stand_in import StandIn
+from ..forms.states import States, renewed
+from ..online.clock import Clock, shared_factors
+from ..report import progress_bar
+from .solver import FullSolver
+from .system import FullSystem
+from .trajectory import Compressor, Trajectory
+
+#: Factorisations are kept for later steps: at most this many, with this many dofs in all.
+_MOST_FACTORS, _MOST_DOFS = 8, 2 * 10**6
+
+#: A trajectory is kept this much more accurately than is asked, which costs a few more columns,
+#: so that it need not be solved again when an output asks for more. The last is round-off.
+_RESERVE, _FINEST = 1e-3, 2e-15
+
+#: A solution that grows this much in the last third of its steps is run again with a nudge of the
+#: second share. The scheme blows up if that grows by the third factor, or the solution is the last.
+_SUSPECT, _NUDGE, _BLOWN, _HUGE = 30, 1e-6, 1e6, 1e100
+
+
+class Steps(Protocol):
+    """Solves one step, for the states that the forms hold. Collective."""
+
+    @property
+    def linear(self) -> FullSolver:
+        """The solver of the last matrix."""
+
+    def step(self, row: np.ndarray, index: int, accuracy: float) -> np.ndarray: ...
+
+    def close(self) -> None: ...
+
+
+class LinearSteps:
+    """Factorises each distinct matrix once for a sample, while there is room to keep them."""
+
+    def __init__(self, make: Callable[[], FullSolver], deciding: np.ndarray) -> None:
+        """``deciding`` are the columns of the clock's table that the matrix depends on."""
+        self.linear = make()
+        most = np.clip(_MOST_DOFS // self.linear.system.matrix.size[0], 1, _MOST_FACTORS)
+        self._held, self._is_new = shared_factors(deciding, int(most))
+        self._solvers = [self.linear, *(make() for _ in range(self._held.max()))]
+        for solver in self._solvers:
+            solver.system.reloads = not self._is_new.all()
+
+    def step(self, row: np.ndarray, index: int, accuracy: float) -> np.ndarray:
+        self.linear = solver = self._solvers[self._held[index]]
+        if self._is_new[index]:
+            return solver.solve(row, accuracy)
+        return solver.again(solver.system.reload(row), accuracy)
+
+    def close(self) -> None:
+        for solver in self._solvers:
+            solver.close()
+
+
+class Stepper:
+    """The ``FullSolutions`` of a problem in time. Collective."""
+
+    def __init__(self, steps: Steps, states: States, u: StandIn, progress: bool | None) -> None:
+        self._steps, self._states, self._u, self._progress = steps, states, u, progress
+        self._system: FullSystem = steps.linear.system
+        self._clock: Clock = self._system.binding.clock
+        self._typical: tuple[np.ndarray, list[np.ndarray]] = np.empty(0), []
+
+    def close(self) -> None:
+        self._steps.close()
+
+    def expect(self, guess: Any, is_test: bool) -> None:
+        """Each step starts from the one before."""
+
+    def solve(self, sample: np.ndarray, accuracy: float, step: int) -> np.ndarray:
+        """The solution at one step."""
+        return self._checked(sample, accuracy, step + 1, lambda _: None)
+
+    def solve_many(
+        self, samples: np.ndarray, accuracy: float
+    ) -> Iterator[tuple[Trajectory, float]]:
+        accuracy, count = max(_RESERVE * accuracy, _FINEST), len(self._clock)
+        for sample in samples:
+            compressor = Compressor(self._system.subspaces, count, accuracy)
+            self._checked(sample, accuracy, count, compressor.add)
+            yield compressor.finished(), accuracy
+
+    def _checked(
+        self, sample: np.ndarray, accuracy: float, count: int, take: Callable[[np.ndarray], None]
+    ) -> np.ndarray:
+        """Run the first ``count`` steps, and refuse a sample whose scheme blows up."""
+        first, last, sizes = self._run(sample, accuracy, count, take)
+        early = sizes[: -(-2 * count // 3)].max(axis=0)
+        if (sizes.max(axis=0) > _SUSPECT * early)[early > 0].any():
+            system = self._system
+            noise = np.random.default_rng(system.comm.rank).normal(size=len(last))
+            nudge = noise * system.subspaces.spread(_NUDGE * early / system.subspaces.sizes**0.5)
+            nudged = self._run(sample, accuracy, count, lambda _: None, nudge)
+            start = np.maximum(system.subspaces.norms(nudged[0] - first), _NUDGE * early)
+            if (system.subspaces.norms(nudged[1] - last) > _BLOWN * start)[early > 0].any():
+                raise self._blown_up(sample)
+        return last
+
+    def _run(
+        self,
+        sample: np.ndarray,
+        accuracy: float,
+        count: int,
+        take: Callable[[np.ndarray], None],
+        nudge: np.ndarray | float = 0.0,
+    ) -> tuple[np.ndarray, ...]:
+        """The first and last solutions, and the length of each in each sub-space."""
+        system, rows = self._system, self._clock.rows(sample[None], slice(count))
+        weights, sizes = self._states.weights(rows), np.empty((count, system.subspaces.count))
+        bar = progress_bar(system.comm, self._progress, "stepping", "steps", count)
+        with bar, system.binding.varying():
+            states = [state + nudge for state in self._states.first(rows[0])]
+            for index, row in enumerate(rows):
+                self._u.assign(*states, first=1)
+                solution = self._steps.step(row, index, accuracy)
+                sizes[index] = system.subspaces.norms(solution)
+                if not sizes[index].max() < _HUGE:
+                    raise self._blown_up(sample)
+                if not index:
+                    first = solution
+                if index == self._clock.typical:
+                    self._typical = row, [solution, *states]
+                take(solution)
+                states = renewed(weights[index], solution, states)
+                bar.update()
+        return first, solution, sizes
+
+    def _blown_up(self, sample: np.ndarray) -> InputError:
+        return InputError(
+            f"The scheme blows up for some samples, such as "
+            f"{self._system.binding.sampled.describe(sample)}: a small change to the initial state "
+            f"grows over {_BLOWN:,.0f} times. Use shorter steps or an implicit scheme, and check "
+            "the signs of the terms and of the update."
+        )
+
+    def _at_typical_step(self) -> FullSolver:
+        row, vectors = self._typical
+        is_nonlinear = not isinstance(self._steps, LinearSteps)
+        self._u.assign(*vectors[not is_nonlinear :], first=int(not is_nonlinear))
+        self._steps.linear.prepared(row)
+        return self._steps.linear
+
+    def round_off(self, solutions: np.ndarray) -> np.ndarray:
+        """That of one step, which the steps add up like a random walk."""
+        return np.sqrt(len(self._clock)) * self._at_typical_step().round_off(solutions)
+
+    def adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
+        """With the matrix of the last sample's typical step."""
+        return self._at_typical_step().adjoint_solutions(loads)
