@@ -9,7 +9,7 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from .jit import kernel, uncounted_kernel
+from .jit import inner_kernel, kernel, uncounted_kernel
 from .lanes import WIDTH, chain, load, read, root, spread, spread_for, store, width_of, write
 from .operations import ELEMENTARY, Op
 from .program import Program
@@ -72,7 +72,7 @@ def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
                 write(values, node * width + lane, _value(op, a, b))
 
 
-@uncounted_kernel
+@inner_kernel
 def tangent(program: Program, nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
     """Compute the ``slopes`` of ``nodes``, in order, from those of their operands."""
     ops, starts, operands, weights = program

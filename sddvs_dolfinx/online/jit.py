@@ -60,3 +60,17 @@ def uncounted_kernel(function: Callable[..., Any]) -> Any:
     Counting them costs more than a short program does at one point.
     """
     return kernel(function, _nrt=False)
+
+
+def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """An uncounted kernel that only others call, and that is cached as part of them.
+
+    Its way in from Python would take longer to compile than it does itself.
+    """
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
+def inlined_kernel(function: Callable[..., Any]) -> Any:
+    """For a thin layer between large kernels. Numba compiles all below each layer once more."""
+    return inner_kernel(function, inline="always")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import uncounted_kernel
+from .jit import inlined_kernel, inner_kernel
 from .lanes import WIDTH, load, magnitude, slots, spread, store
 from .sparsity import TILE, Fronts, Plan, Table
 
@@ -35,19 +35,19 @@ def workspace(plan: Plan) -> Workspace:
     return Workspace(*map(slots, sizes))
 
 
-@uncounted_kernel
+@inner_kernel
 def clear(array: np.ndarray, start: int, stop: int) -> None:
     for slot in range(start, stop):
         store(array, slot, spread(0.0))
 
 
-@uncounted_kernel
+@inner_kernel
 def copy(source: np.ndarray, target: np.ndarray, start: int, stop: int) -> None:
     for slot in range(start, stop):
         store(target, slot, load(source, slot))
 
 
-@uncounted_kernel
+@inner_kernel
 def form(plan: Plan, values: np.ndarray, panels: np.ndarray, row_scale: np.ndarray) -> None:
     """The matrix, and a bound on each row's entries, from the factors' ``values``."""
     clear(panels, 0, plan.entries)
@@ -56,7 +56,7 @@ def form(plan: Plan, values: np.ndarray, panels: np.ndarray, row_scale: np.ndarr
     accumulate(plan.scale, values, row_scale, True)
 
 
-@uncounted_kernel
+@inlined_kernel
 def solve(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray) -> None:
     """Fill in the unknowns' ``values`` from the factors', and flag the lanes not to trust."""
     panels, scaled, inverse_pivots, row_scale, solution, residual, _ = work
@@ -85,7 +85,7 @@ def solve(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray)
         _check_residual(plan, work, values, doubtful)
 
 
-@uncounted_kernel
+@inlined_kernel
 def _check_residual(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray) -> None:
     _, _, _, row_scale, solution, residual, products = work
     multiply(plan, solution, products)
@@ -99,14 +99,14 @@ def _check_residual(plan: Plan, work: Workspace, values: np.ndarray, doubtful: n
         doubtful[lane] |= not residual[lane] <= 0
 
 
-@uncounted_kernel
+@inner_kernel
 def multiply(plan: Plan, solution: np.ndarray, products: np.ndarray) -> None:
     """Multiply each term's matrix by the solution."""
     clear(products, 0, len(plan.product_rows))
     accumulate(plan.products, solution, products, False)
 
 
-@uncounted_kernel
+@inner_kernel
 def subtract_products(plan: Plan, products: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     """Take each of the products, times the value of its factor, from ``x``."""
     factors, rows = plan.product_factors, plan.product_rows
@@ -116,7 +116,7 @@ def subtract_products(plan: Plan, products: np.ndarray, values: np.ndarray, x: n
         )
 
 
-@uncounted_kernel
+@inlined_kernel
 def solve_adjoint(plan: Plan, work: Workspace, adjoints: np.ndarray) -> None:
     """Pass the unknowns' adjoints to the factors, after ``solve`` and ``multiply``.
 
@@ -131,7 +131,7 @@ def solve_adjoint(plan: Plan, work: Workspace, adjoints: np.ndarray) -> None:
     pass_to_factors(plan, multipliers, products, adjoints)
 
 
-@uncounted_kernel
+@inner_kernel
 def pass_to_factors(
     plan: Plan, multipliers: np.ndarray, products: np.ndarray, adjoints: np.ndarray
 ) -> None:
@@ -142,7 +142,7 @@ def pass_to_factors(
         store(adjoints, factors[slot], load(adjoints, factors[slot]) - term)
 
 
-@uncounted_kernel
+@inner_kernel
 def accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: bool) -> None:
     """Add the table's blocks times ``source``, or times its magnitudes, to ``target``."""
     sizes, sources, targets, values = table
@@ -170,7 +170,7 @@ def accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: b
         first = stop
 
 
-@uncounted_kernel
+@inner_kernel
 def factorise(
     fronts: Fronts, panels: np.ndarray, scaled: np.ndarray, inverse_pivots: np.ndarray
 ) -> None:
@@ -215,7 +215,7 @@ def factorise(
             start = stop
 
 
-@uncounted_kernel
+@inner_kernel
 def _tile(panels: np.ndarray, slot: int, width: int, scaled: np.ndarray, depth: int) -> Any:
     """Four rows of a panel times the four scaled columns, held in registers."""
     zero = spread(0.0)
@@ -234,12 +234,12 @@ def _tile(panels: np.ndarray, slot: int, width: int, scaled: np.ndarray, depth: 
     return a, b, c, d
 
 
-@uncounted_kernel
+@inner_kernel
 def add_multiple(y: Any, x: Any, weight: Any) -> Any:
     return y[0] + x[0] * weight, y[1] + x[1] * weight, y[2] + x[2] * weight, y[3] + x[3] * weight
 
 
-@uncounted_kernel
+@inner_kernel
 def substitute_down(
     fronts: Fronts, panels: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, side: int
 ) -> None:
@@ -269,7 +269,7 @@ def substitute_down(
                 a, b, c = b, c, d
 
 
-@uncounted_kernel
+@inner_kernel
 def substitute_up(
     fronts: Fronts, panels: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, side: int
 ) -> None:

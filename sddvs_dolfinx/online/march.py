@@ -8,7 +8,7 @@ from . import lane_solver as lanes
 from . import rule_kernels
 from . import step_solver as solver
 from .interpreter import backward, forward, tangent
-from .jit import uncounted_kernel
+from .jit import inlined_kernel, inner_kernel, uncounted_kernel
 from .lanes import WIDTH, load, spread, store
 from .newton import correction, iterate
 from .program import ONE, Program
@@ -163,7 +163,7 @@ def march(
             outcomes[start + lane] = NOT_CONVERGED if failed[lane] else outcome
 
 
-@uncounted_kernel
+@inner_kernel
 def _carry(nodes: np.ndarray, sources: np.ndarray, values: np.ndarray, spare: np.ndarray) -> None:
     """All at once, since one state may be another's source."""
     for i in range(len(nodes)):
@@ -172,7 +172,7 @@ def _carry(nodes: np.ndarray, sources: np.ndarray, values: np.ndarray, spare: np
         store(values, nodes[i], load(spare, i))
 
 
-@uncounted_kernel
+@inner_kernel
 def _guess(course: Course, room: Room, z: np.ndarray, step: int, given: np.ndarray) -> None:
     """The last step's solution, moved as the guesses move, so that it follows the boundary data."""
     for row in range(len(course.guesses)):
@@ -183,7 +183,7 @@ def _guess(course: Course, room: Room, z: np.ndarray, step: int, given: np.ndarr
             z[row * WIDTH + lane] = given[min(lane, len(given) - 1), row]
 
 
-@uncounted_kernel
+@inner_kernel
 def _substitute(
     leading: Fronts, trailing: Fronts, factors: solver.Factors, x: np.ndarray, transposed: bool
 ) -> None:
@@ -193,7 +193,7 @@ def _substitute(
     lanes.substitute_up(leading, factors.panels, factors.inverse_pivots, x, leading.mirror - side)
 
 
-@uncounted_kernel
+@inlined_kernel
 def _solve(
     program: Program,
     plan: Plan,
@@ -257,7 +257,7 @@ def _solve(
         doubtful[lane] |= not residual[lane] >= 0
 
 
-@uncounted_kernel
+@inlined_kernel
 def _linearise(
     program: Program, plan: Plan, trailing: Fronts, room: Room, factors: solver.Factors, newton: Any
 ) -> None:
@@ -268,7 +268,7 @@ def _linearise(
         correction(program, trailing, factors, newton, room.values, room.solution, room.spare, yes)
 
 
-@uncounted_kernel
+@inlined_kernel
 def _solve_tangent(
     program: Program,
     plan: Plan,
@@ -293,7 +293,7 @@ def _solve_tangent(
         store(slopes, plan.nodes[row], load(x, row))
 
 
-@uncounted_kernel
+@inlined_kernel
 def _solve_adjoint(
     program: Program,
     plan: Plan,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import uncounted_kernel
+from .jit import inlined_kernel, inner_kernel
 from .lane_solver import copy
 from .lanes import WIDTH, chain, load, root, slots, spread, store
 from .program import Program
@@ -57,7 +57,7 @@ def newton_room(
     return Newton._make([rules, point_room(rules, size), nodes, first, *limits, *arrays])
 
 
-@uncounted_kernel
+@inner_kernel
 def correction(
     program: Program,
     fronts: Fronts,
@@ -84,7 +84,7 @@ def correction(
     substitute(fronts, factors, found, np.bool_(False))
 
 
-@uncounted_kernel
+@inner_kernel
 def _measure(newton: Newton, x: np.ndarray, kind: int) -> None:
     summed = spread(0.0)
     for row in range(newton.first, len(newton.nodes)):
@@ -92,7 +92,7 @@ def _measure(newton: Newton, x: np.ndarray, kind: int) -> None:
     store(newton.numbers, kind, root(summed))
 
 
-@uncounted_kernel
+@inlined_kernel
 def iterate(
     program: Program,
     fronts: Fronts,

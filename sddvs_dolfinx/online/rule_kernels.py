@@ -7,7 +7,7 @@ import numpy as np
 
 from .dynamics import Rule
 from .interpreter import backward, forward, tangent
-from .jit import uncounted_kernel
+from .jit import inlined_kernel, inner_kernel
 from .lane_solver import accumulate, add_multiple, clear
 from .lanes import load, read, slots, spread, store
 from .program import Program
@@ -116,7 +116,7 @@ def point_room(rules: Packed, nodes: int) -> PointRoom:
 VALUES, JACOBIAN, TANGENT, ADJOINT = map(np.int64, range(4))
 
 
-@uncounted_kernel
+@inlined_kernel
 def subtract_terms(
     program: Program,
     rules: Packed,
@@ -131,7 +131,7 @@ def subtract_terms(
     accumulate(rules.to_rows, room.results, x, False)
 
 
-@uncounted_kernel
+@inlined_kernel
 def subtract_slopes(
     program: Program,
     rules: Packed,
@@ -146,7 +146,7 @@ def subtract_slopes(
     accumulate(rules.to_rows, room.results, x, False)
 
 
-@uncounted_kernel
+@inlined_kernel
 def pass_adjoints(
     program: Program,
     rules: Packed,
@@ -161,13 +161,13 @@ def pass_adjoints(
     accumulate(rules.from_leaves, room.leaf_slopes, adjoints, False)
 
 
-@uncounted_kernel
+@inner_kernel
 def _apply(table: Table, source: np.ndarray, target: np.ndarray) -> None:
     target[:] = 0.0
     accumulate(table, source, target, False)
 
 
-@uncounted_kernel
+@inner_kernel
 def at_points(
     program: Program,
     rules: Packed,
@@ -229,7 +229,7 @@ def at_points(
         entry += size * size
 
 
-@uncounted_kernel
+@inner_kernel
 def _half_row(
     room: PointRoom, leaves: np.ndarray, trials: np.ndarray, start: int, wide: int
 ) -> None:
@@ -245,7 +245,7 @@ def _half_row(
         store(room.adjoints, leaf, zero)
 
 
-@uncounted_kernel
+@inner_kernel
 def _add_products(room: PointRoom, tests: np.ndarray, rows: int, wide: int) -> None:
     """Add testsᵀ times ``half`` to the Jacobian, a tile at a time in registers."""
     half, jacobian = room.half, room.jacobian
@@ -266,12 +266,12 @@ def _add_products(room: PointRoom, tests: np.ndarray, rows: int, wide: int) -> N
                 store(jacobian, slot + 3, sums[3])
 
 
-@uncounted_kernel
+@inner_kernel
 def _slots(array: np.ndarray, at: int) -> tuple:
     return load(array, at), load(array, at + 1), load(array, at + 2), load(array, at + 3)
 
 
-@uncounted_kernel
+@inner_kernel
 def _four(numbers: np.ndarray, at: int) -> tuple:
     a, b = spread(read(numbers, at)), spread(read(numbers, at + 1))
     return a, b, spread(read(numbers, at + 2)), spread(read(numbers, at + 3))

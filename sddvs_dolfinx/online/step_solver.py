@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import lane_solver as lanes
-from .jit import uncounted_kernel
+from .jit import inner_kernel
 from .lanes import WIDTH, load, store
 from .sparsity import Fronts
 
@@ -31,7 +31,7 @@ class Factors(NamedTuple):
     numbers: np.ndarray  # (lanes, 3, n): the scales of the rows and columns, and room
 
 
-@uncounted_kernel
+@inner_kernel
 def subtract_product(fronts: Fronts, panels: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Take from y the product of x and the unsymmetric matrix in panels that are not factorised."""
     shapes, rows, mirror = fronts.shapes, fronts.rows, fronts.mirror
@@ -48,7 +48,7 @@ def subtract_product(fronts: Fronts, panels: np.ndarray, x: np.ndarray, y: np.nd
             store(y, target, left - load(panels, row + i) * own if i < width else left)
 
 
-@uncounted_kernel
+@inner_kernel
 def factorise(fronts: Fronts, factors: Factors) -> None:
     """A lane whose matrix is singular gets factors that are not finite, if it pivots."""
     if not len(factors.dense):
@@ -59,7 +59,7 @@ def factorise(fronts: Fronts, factors: Factors) -> None:
         _decompose(factors.dense[lane], factors.order[lane])
 
 
-@uncounted_kernel
+@inner_kernel
 def substitute(fronts: Fronts, factors: Factors, x: np.ndarray, transposed: bool) -> None:
     panels, inverse_pivots, _, dense, order, numbers = factors
     if not len(dense):
@@ -70,7 +70,7 @@ def substitute(fronts: Fronts, factors: Factors, x: np.ndarray, transposed: bool
         _substitute_dense(dense[lane], order[lane], numbers[lane], x[lane::WIDTH], transposed)
 
 
-@uncounted_kernel
+@inner_kernel
 def _unpack(fronts: Fronts, panels: np.ndarray, lane: int, matrix: np.ndarray) -> None:
     shapes, rows = fronts.shapes, fronts.rows
     for i in range(len(matrix)):
@@ -85,7 +85,7 @@ def _unpack(fronts: Fronts, panels: np.ndarray, lane: int, matrix: np.ndarray) -
                 matrix[row, column] = panels[entry * WIDTH + lane]
 
 
-@uncounted_kernel
+@inner_kernel
 def _equilibrate(matrix: np.ndarray, numbers: np.ndarray) -> None:
     """Ruiz's scaling, after which each row and column has a largest entry of about one."""
     size = len(matrix)
@@ -107,7 +107,7 @@ def _equilibrate(matrix: np.ndarray, numbers: np.ndarray) -> None:
             matrix[i, j] *= numbers[0, i] * numbers[1, j]
 
 
-@uncounted_kernel
+@inner_kernel
 def _decompose(matrix: np.ndarray, order: np.ndarray) -> None:
     size = len(matrix)
     for i in range(size):
@@ -128,7 +128,7 @@ def _decompose(matrix: np.ndarray, order: np.ndarray) -> None:
                     matrix[i, j] -= weight * matrix[k, j]
 
 
-@uncounted_kernel
+@inner_kernel
 def _substitute_dense(
     matrix: np.ndarray, order: np.ndarray, numbers: np.ndarray, x: np.ndarray, transposed: bool
 ) -> None:
