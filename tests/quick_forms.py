@@ -1,0 +1,67 @@
+"""Cuts the overhead of compiling and loading a form, which outweighs most tests' own work.
+
+FFCx writes the same code as for a user, and the compiler optimises it and warns of it as ever.
+"""
+
+import functools
+import importlib.metadata
+import importlib.util
+import shlex
+import subprocess
+import sysconfig
+from pathlib import Path
+
+from ffcx.codegeneration import jit
+
+#: What every module of CFFI and FFCx starts by including.
+HEADER = """
+#include <pyconfig.h>
+#if !defined(Py_DEBUG) && !defined(Py_GIL_DISABLED)
+#define Py_LIMITED_API
+#endif
+#include <Python.h>
+#include <math.h>
+"""
+
+
+def precompiled_header(folder, environment):
+    """The variable that makes GCC read Python.h ready-made, which halves a small form's time.
+
+    JIT options would do too, but they are part of a form's name in the cache. GCC passes over a
+    precompiled header that does not suit its flags, and reads the plain one.
+    """
+    compiler = shlex.split(environment.get("CC") or sysconfig.get_config_var("CC"))
+    version = subprocess.run([*compiler, "--version"], capture_output=True, text=True).stdout
+    if "Free Software Foundation" not in version:
+        return {}
+    header, before = Path(folder, "python.h"), environment.get("CPPFLAGS", "")
+    header.write_text(HEADER)
+    flags = environment.get("CFLAGS") or sysconfig.get_config_var("CFLAGS")
+    flags += f" {before} {sysconfig.get_config_var('CCSHARED')} -std=c17 -O2 -g0"
+    include = f"-I{sysconfig.get_path('include')}"
+    subprocess.run([*compiler, *shlex.split(flags), include, "-xc-header", header], check=True)
+    return {"CPPFLAGS": f"{before} -include {shlex.quote(str(header))}"}
+
+
+def stop_searching():
+    """Spare this process two searches of the disk for each form."""
+    # Setuptools reads the entry points of all installed packages six times for one compilation.
+    importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+    search = jit.get_cached_module
+
+    # FFCx lists its whole cache, thousands of files, to find the one whose name it knows.
+    def get_cached_module(name, objects, folder, timeout):
+        if not Path(folder, f"{name}.c.cached").exists():
+            return search(name, objects, folder, timeout)
+        module = _loaded(name, Path(folder, name + sysconfig.get_config_var("EXT_SUFFIX")))
+        return [getattr(module.lib, each) for each in objects], module
+
+    jit.get_cached_module = get_cached_module
+
+
+@functools.cache
+def _loaded(name, path):
+    spec = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
