@@ -20,15 +20,16 @@ def pytest_cmdline_main(config):
         return (yield)
     is_whole = config.args_source != pytest.Config.ArgsSource.ARGS
     is_unset = getattr(config.option, "numprocesses", 0) is None
+    options = {"cffi_extra_compile_args": quick_forms.FLAGS}
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        for name, value in quick_forms.precompiled_header(folder, os.environ).items():
-            patch.setenv(name, value)
         if is_whole and is_unset and not config.option.usepdb:
             config.option.numprocesses, config.option.dist = 2, "worksteal"
             # One may wait for a form that the other is compiling, and DOLFINx waits 10 seconds.
-            options = Path(folder, "dolfinx", "dolfinx_jit_options.json")
-            options.parent.mkdir()
-            options.write_text(json.dumps({"timeout": 200}))
-            patch.setenv("XDG_CONFIG_HOME", folder)
+            options["timeout"] = 200
             patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        Path(folder, "dolfinx").mkdir()
+        Path(folder, "dolfinx", "dolfinx_jit_options.json").write_text(json.dumps(options))
+        patch.setenv("XDG_CONFIG_HOME", folder)
+        for name, value in quick_forms.precompiled_header(folder, os.environ).items():
+            patch.setenv(name, value)
         return (yield)

@@ -1,6 +1,6 @@
 """Cuts the overhead of compiling and loading a form, which outweighs most tests' own work.
 
-FFCx writes the same code as for a user, and the compiler optimises it and warns of it as ever.
+FFCx writes the same code as for a user, and the compiler warns of it as ever.
 """
 
 import functools
@@ -12,6 +12,9 @@ import sysconfig
 from pathlib import Path
 
 from ffcx.codegeneration import jit
+
+#: On meshes this small, the time that -O2 takes is never earned back.
+FLAGS = ["-Og", "-g0", "-pipe"]
 
 #: What every module of CFFI and FFCx starts by including.
 HEADER = """
@@ -37,7 +40,7 @@ def precompiled_header(folder, environment):
     header, before = Path(folder, "python.h"), environment.get("CPPFLAGS", "")
     header.write_text(HEADER)
     flags = environment.get("CFLAGS") or sysconfig.get_config_var("CFLAGS")
-    flags += f" {before} {sysconfig.get_config_var('CCSHARED')} -std=c17 -O2 -g0"
+    flags += f" {before} {sysconfig.get_config_var('CCSHARED')} -std=c17 {shlex.join(FLAGS)}"
     include = f"-I{sysconfig.get_path('include')}"
     subprocess.run([*compiler, *shlex.split(flags), include, "-xc-header", header], check=True)
     return {"CPPFLAGS": f"{before} -include {shlex.quote(str(header))}"}
