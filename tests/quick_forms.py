@@ -27,14 +27,19 @@ HEADER = """
 """
 
 
+def compiler(environment):
+    """The command with which CFFI compiles."""
+    return shlex.split(environment.get("CC") or sysconfig.get_config_var("CC"))
+
+
 def precompiled_header(folder, environment):
     """The variable that makes GCC read Python.h ready-made, which halves a small form's time.
 
     JIT options would do too, but they are part of a form's name in the cache. GCC passes over a
     precompiled header that does not suit its flags, and reads the plain one.
     """
-    compiler = shlex.split(environment.get("CC") or sysconfig.get_config_var("CC"))
-    version = subprocess.run([*compiler, "--version"], capture_output=True, text=True).stdout
+    cc = compiler(environment)
+    version = subprocess.run([*cc, "--version"], capture_output=True, text=True).stdout
     if "Free Software Foundation" not in version:
         return {}
     header, before = Path(folder, "python.h"), environment.get("CPPFLAGS", "")
@@ -42,7 +47,7 @@ def precompiled_header(folder, environment):
     flags = environment.get("CFLAGS") or sysconfig.get_config_var("CFLAGS")
     flags += f" {before} {sysconfig.get_config_var('CCSHARED')} -std=c17 {shlex.join(FLAGS)}"
     include = f"-I{sysconfig.get_path('include')}"
-    subprocess.run([*compiler, *shlex.split(flags), include, "-xc-header", header], check=True)
+    subprocess.run([*cc, *shlex.split(flags), include, "-xc-header", header], check=True)
     return {"CPPFLAGS": f"{before} -include {shlex.quote(str(header))}"}
 
 
