@@ -12,6 +12,9 @@ import quick_forms
 matplotlib.use("agg")
 quick_forms.stop_searching()
 
+#: Files whose tests seldom need Numba's kernels, which take half a minute to compile.
+WITHOUT_KERNELS = {"test_numbering", "test_pull_back", "test_read_gmsh_files", "test_read_mesh"}
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_cmdline_main(config):
@@ -33,3 +36,15 @@ def pytest_cmdline_main(config):
         for name, value in quick_forms.precompiled_header(folder, os.environ).items():
             patch.setenv(name, value)
         return (yield)
+
+
+def pytest_collection_modifyitems(items):
+    """Give the second worker other work while the first fills Numba's cache for both.
+
+    It starts in the middle of the list.
+    """
+    if os.environ.get("PYTEST_XDIST_WORKER_COUNT") == "2":
+        early = [item for item in items if item.path.stem in WITHOUT_KERNELS]
+        rest = [item for item in items if item.path.stem not in WITHOUT_KERNELS]
+        middle = len(items) // 2
+        items[:] = rest[:middle] + early + rest[middle:]

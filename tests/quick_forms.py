@@ -9,12 +9,16 @@ import importlib.util
 import shlex
 import subprocess
 import sysconfig
+import time
 from pathlib import Path
 
 from ffcx.codegeneration import jit
 
 #: On meshes this small, the time that -O2 takes is never earned back.
 FLAGS = ["-Og", "-g0", "-pipe"]
+
+#: FFCx looks only once a second for a form that another process compiles. Most take far less.
+_GLANCES, _GLANCE_SECONDS = 100, 0.02
 
 #: What every module of CFFI and FFCx starts by including.
 HEADER = """
@@ -59,7 +63,12 @@ def stop_searching():
 
     # FFCx lists its whole cache, thousands of files, to find the one whose name it knows.
     def get_cached_module(name, objects, folder, timeout):
-        if not Path(folder, f"{name}.c.cached").exists():
+        lock, ready = Path(folder, f"{name}.c"), Path(folder, f"{name}.c.cached")
+        for _ in range(_GLANCES):
+            if ready.exists() or not lock.exists():
+                break
+            time.sleep(_GLANCE_SECONDS)
+        if not ready.exists():
             return search(name, objects, folder, timeout)
         module = _loaded(name, Path(folder, name + sysconfig.get_config_var("EXT_SUFFIX")))
         return [getattr(module.lib, each) for each in objects], module
