@@ -31,7 +31,8 @@ from .whole_domain.branches import Branch
 from .whole_domain.newton import Newton
 from .whole_domain.options import by_solver
 from .whole_domain.solver import FullSolver
-from .whole_domain.stepper import LinearSteps, Stepper
+from .whole_domain.step_loads import StepLoads
+from .whole_domain.stepper import LinearSteps, Stepper, Steps
 from .whole_domain.system import FullSystem
 
 #: Samples on which a displacement must turn no cell inside out before anything is solved.
@@ -150,18 +151,25 @@ class Discretisation:
             by_solver(self._options) if self._equations.is_residual else (self._options, {})
         )
 
-        def linear() -> FullSolver:
+        def linear(loads: float = 1) -> FullSolver:
             system = FullSystem(self.V, *self._compiled, self._boundary, self.binding, self.shape)
-            return FullSolver(system, options)
+            return FullSolver(system, options, loads)
 
-        if self._stepping is None:
-            return Branch(Newton(linear(), self._u, of_snes)) if self.is_nonlinear else linear()
-        deciding = self.binding.clock.table[:, self.binding.ticks_in(self._solved.a)]
-        steps = (
-            Newton(linear(), self._u, of_snes)
-            if self.is_nonlinear
-            else LinearSteps(linear, deciding)
-        )
+        steps: Steps
+        if self.is_nonlinear:
+            steps = Newton(linear(), self._u, of_snes)
+            if self._stepping is None:
+                return Branch(steps)
+        elif self._stepping is None:
+            return linear()
+        else:
+            loads, dofs = None, self.V.dofmap.index_map.size_global * self.V.dofmap.index_map_bs
+            if StepLoads.pays(self._terms, self.binding, dofs):
+                loads = StepLoads(
+                    self._solved.L, self._compiled[1], self._terms, self._u, self.binding
+                )
+            deciding = self.binding.clock.table[:, self.binding.ticks_in(self._solved.a)]
+            steps = LinearSteps(linear, deciding, loads)
         return Stepper(steps, self._states, self._u, progress)
 
     @deep_recursion()

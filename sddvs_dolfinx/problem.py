@@ -76,8 +76,8 @@ class Problem:
         require_agreement(self._comm, "solve", step)
         batch = self._inputs.read_together(xi, self._comm)
         self._renew()
-        if self._discrete.is_nonlinear:
-            self._release_solver()  # it has read the first guess
+        if self._discrete.is_nonlinear or self._stepping is not None:
+            self._release_solver()  # it has read the first guess, or keeps loads
         self._kept = self._kept or (
             self._discrete.full_solver(None),
             fem.Function(self._discrete.V),

@@ -14,6 +14,8 @@ from ..training.output_errors import excess_on_learned
 
 #: The cut-off starts here. The misses of faces and interiors add up, and Galerkin adds to them.
 _CUTOFF = 1 / 8
+#: Trajectories cost so much that a few more modes are the cheaper way to a verdict.
+_CUTOFF_IN_TIME = 1 / 24
 #: A model is judged below this, so that the verdict's margins seldom waste its solves.
 _READY = 1 / 2
 #: New solves are planned to reach this, a little beyond ready.
@@ -67,8 +69,9 @@ class Cutoff:
     earlier_fit: float = np.inf
 
     @staticmethod
-    def first(aim: float) -> "Cutoff":
-        return Cutoff(max(_CUTOFF * aim, _FINEST_CUTOFF))
+    def first(training: Training) -> "Cutoff":
+        share = _CUTOFF_IN_TIME if training.problem.clock.width else _CUTOFF
+        return Cutoff(max(share * training.aim, _FINEST_CUTOFF))
 
     def refined(self, aim: float, fit: float) -> "Cutoff":
         factor = np.clip(_CUTOFF * aim / fit, _BOLDEST, _MILDEST)

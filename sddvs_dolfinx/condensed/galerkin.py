@@ -55,6 +55,7 @@ class GalerkinReduction:
             for s, subdomain in self._skeleton.subdomains.items()
             if not subdomain.is_one_term
         }
+        self._points: dict[tuple[int, int], np.ndarray] = {}
         self._is_symmetric = {
             s: len(sizes) == 1 and _is_symmetric(subdomain, self._problem, training.rows[:3])
             for s, subdomain in self._problem.subdomains.items()
@@ -113,7 +114,7 @@ class GalerkinReduction:
             separation = with_states(problem, separation, tests, known)
         if self._training.tangent is not problem:
             with self._training.ledger.stopwatch("quadrature"):
-                given = snapshots, by_snapshot, self._scale, cutoff
+                given = snapshots, by_snapshot, self._scale, cutoff, self._points
                 separation = with_rules(self._training, separation, tests, *given)
         return separation
 

@@ -30,7 +30,7 @@ def train_condensed(
     themselves, and call for a finer cut-off. What no snapshot has shown calls for more solves.
     """
     reduction, history = reduce(training), training.ledger.history
-    cutoff = Cutoff.first(training.aim)
+    cutoff = Cutoff.first(training)
     best: tuple[float, Candidate] | None = None
     while True:
         candidate = build(training, reduction.fit(training.snapshots.kept, cutoff.value))

@@ -38,8 +38,12 @@ def with_rules(
     weights: np.ndarray,
     scale: np.ndarray,
     cutoff: float,
+    chosen: dict[tuple[int, int], np.ndarray],
 ) -> Separation:
-    """Collective. ``weights`` take each snapshot to ``scale``, a dof's size in each sub-space."""
+    """Collective. ``weights`` take each snapshot to ``scale``, a dof's size in each sub-space.
+
+    ``chosen`` keeps each term's points from one fit to the next.
+    """
     problem, comm, terms = training.problem, training.comm, training.terms
     widest = max(len(element.unknowns) for element in separation.elements)
     picks = _picks(len(snapshots), len(problem.clock), max(_MOMENTS, _MOMENTS_PER_MODE * widest))
@@ -75,7 +79,10 @@ def with_rules(
                 accuracy,
             )
             for i, (term, tangent) in enumerate(zip(terms[s], training.tangents[s], strict=True)):
-                points, factors = sparse_rule(term, tangent, moments, s, demands)
+                points, factors = sparse_rule(
+                    term, tangent, moments, s, demands, chosen.get((s, i), own[:0])
+                )
+                chosen[s, i] = points[: len(points) * (len(points) < len(term.table))]
                 if len(points):
                     rows = (
                         term.tests_at(points)

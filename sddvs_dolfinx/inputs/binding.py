@@ -95,9 +95,11 @@ class Binding:
         return np.arange(span.start, span.stop).reshape(constant.ufl_shape)
 
     def ticks_in(self, form: Any) -> np.ndarray:
-        """The columns of the clock's table that a form depends on."""
-        own = [self.columns(c).ravel() for c in form.constants() if c in self._ticking]
-        return np.concatenate([np.empty(0, int), *own]) - self.sampled.width
+        """The columns of the clock's table that a form or expression depends on."""
+        own = [
+            self.columns(c).ravel() for c in extract_type(form, ufl.Constant) if c in self._ticking
+        ]
+        return np.sort(np.concatenate([np.empty(0, int), *own])) - self.sampled.width
 
     def columns_of_condition(self, bc: fem.DirichletBC) -> range:
         """The columns that give a plain boundary condition its value; none if it is fixed."""

@@ -107,14 +107,20 @@ def with_clock(inputs: Inputs, clock: Clock) -> Inputs:
     return StepInputs(inputs, clock) if clock.width else inputs
 
 
+def kinds_of_rows(columns: np.ndarray) -> np.ndarray:
+    """A number for each row, from zero up, that equal rows share."""
+    if not columns.size:
+        return np.zeros(len(columns), np.int64)
+    return np.unique(columns, axis=0, return_inverse=True)[1]
+
+
 def shared_factors(columns: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Where each step finds its factorisation, among ``most`` places, and whether it is new.
 
     ``columns`` of a clock decide a step's matrix. The one that is next needed last gives way.
     """
-    kinds = np.unique(columns, axis=0, return_inverse=True)[1] if columns.size else None
-    count = len(columns)
-    if kinds is None or not kinds.any():
+    kinds, count = kinds_of_rows(columns), len(columns)
+    if not kinds.any():
         return np.zeros(count, np.int64), np.arange(count) == 0
     order, again = np.argsort(kinds, kind="stable"), np.full(count, count)
     repeats = kinds[order[1:]] == kinds[order[:-1]]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.types import unliteral
 
 from .lanes import WIDTH
 
@@ -68,7 +69,10 @@ def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:
     Its way in from Python would take longer to compile than it does itself.
     """
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", **options)(function)
+    compiled = numba.njit(error_model="numpy", **options)(function)
+    typed = compiled.get_call_template  # left alone, it compiles anew for each literal argument
+    compiled.get_call_template = lambda given, named: typed(tuple(map(unliteral, given)), named)
+    return compiled
 
 
 def inlined_kernel(function: Callable[..., Any]) -> Any:

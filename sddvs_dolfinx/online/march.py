@@ -95,7 +95,7 @@ def march(
         _carry(course.carry[0], course.carry[1], values, room.carried)
         for i in range(tangents):
             slopes = room.slopes[i]
-            slopes[:] = 0.0
+            lanes.clear(slopes, 0, len(slopes) // WIDTH)
             store(slopes, 1 + columns[i], spread(1.0))
             tangent(program, course.once, values, slopes)
             _carry(course.carry[0], course.carry[1], slopes, room.carried)
@@ -145,7 +145,7 @@ def march(
             if newton is not None:
                 for k in range(first, stop if len(columns) > tangents else first):
                     adjoints = room.slopes[0]
-                    adjoints[:] = 0.0
+                    lanes.clear(adjoints, 0, len(adjoints) // WIDTH)
                     store(adjoints, course.targets[k], spread(1.0))
                     backward(program, course.after, values, adjoints)
                     if course.solves:
@@ -208,20 +208,19 @@ def _solve(
     """Give the unknowns their values at one step."""
     values, x, size = room.values, room.solution, len(plan.nodes)
     panels, inverse_pivots, is_new = factors.panels, factors.inverse_pivots, course.is_new[step]
-    zero, no = np.int64(0), np.bool_(False)
     if is_new:
         lanes.form(plan, values, panels, room.row_scale)
         lanes.factorise(leading, panels, factors.scaled, inverse_pivots)
-    lanes.clear(x, zero, size)
-    lanes.accumulate(plan.load, values, x, no)
+    lanes.clear(x, 0, size)
+    lanes.accumulate(plan.load, values, x, False)
     if newton is None:
         if is_new:
             solver.factorise(trailing, factors)
-        solver.substitute(trailing, factors, x, no)
+        solver.substitute(trailing, factors, x, False)
     else:
         if is_new:
-            lanes.copy(panels, newton.linear, zero, plan.entries)
-        lanes.substitute_down(leading, panels, inverse_pivots, x, zero)
+            lanes.copy(panels, newton.linear, 0, plan.entries)
+        lanes.substitute_down(leading, panels, inverse_pivots, x, 0)
         lanes.copy(x, newton.load, newton.first, size)
         iterate(program, trailing, factors, newton, values, is_new, room.flags[1])
         lanes.copy(newton.solution, x, newton.first, size)
@@ -236,8 +235,8 @@ def _solve(
     for index in range(size * WIDTH if is_new else 0):
         growth = abs(inverse_pivots[index] * room.row_scale[index])
         doubtful[index % WIDTH] |= not growth < 1 / lanes.NEARLY_SINGULAR
-    lanes.clear(residual, zero, size)
-    lanes.accumulate(plan.load, values, residual, no)
+    lanes.clear(residual, 0, size)
+    lanes.accumulate(plan.load, values, residual, False)
     lanes.multiply(plan, x, room.products)
     lanes.subtract_products(plan, room.products, values, residual)
     margin = spread(0.0)
@@ -248,7 +247,7 @@ def _solve(
             program, newton.rules, newton.points, values, residual, panels[:0]
         )
         margin = spread((course.trust * newton.floor) ** 2)
-    _substitute(leading, trailing, factors, residual, no)
+    _substitute(leading, trailing, factors, residual, False)
     for row in range(size):
         allowed = spread(course.trust) * load(x, row)
         margin += allowed * allowed - load(residual, row) * load(residual, row)
@@ -264,8 +263,7 @@ def _linearise(
     """Make the products and the factors those of the solution."""
     lanes.multiply(plan, room.solution, room.products)
     if newton is not None:
-        yes = np.bool_(True)
-        correction(program, trailing, factors, newton, room.values, room.solution, room.spare, yes)
+        correction(program, trailing, factors, newton, room.values, room.solution, room.spare, True)
 
 
 @inlined_kernel
@@ -281,14 +279,14 @@ def _solve_tangent(
 ) -> None:
     """The unknowns' slopes: J⁻¹ times the slope of the residual with the unknowns held."""
     x = room.spare
-    x[:] = 0.0
-    lanes.accumulate(plan.load, slopes, x, np.bool_(False))
+    lanes.clear(x, 0, len(plan.nodes))
+    lanes.accumulate(plan.load, slopes, x, False)
     lanes.subtract_products(plan, room.products, slopes, x)
     if newton is not None:
         for node in plan.nodes:
             store(slopes, node, spread(0.0))
         rule_kernels.subtract_slopes(program, newton.rules, newton.points, room.values, slopes, x)
-    _substitute(leading, trailing, factors, x, np.bool_(False))
+    _substitute(leading, trailing, factors, x, False)
     for row in range(len(plan.nodes)):
         store(slopes, plan.nodes[row], load(x, row))
 
@@ -307,6 +305,6 @@ def _solve_adjoint(
     x, adjoints = room.spare, room.slopes[0]
     for row in range(len(plan.nodes)):
         store(x, row, load(adjoints, plan.nodes[row]))
-    _substitute(leading, trailing, factors, x, np.bool_(True))
+    _substitute(leading, trailing, factors, x, True)
     lanes.pass_to_factors(plan, x, room.products, adjoints)
     rule_kernels.pass_adjoints(program, newton.rules, newton.points, room.values, x, adjoints)

@@ -2,7 +2,7 @@
 
 A step is accepted if the next correction, with the same Jacobian, is shorter (Deuflhard's natural
 monotonicity test), which needs no units for the residual. Each lane has its own damping. A Jacobian
-costs about ten residuals, so it is kept while that is the faster way to converge.
+costs about ten residuals, so it is kept, with Broyden's updates, while that converges fast enough.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,10 @@ from .step_solver import Factors, factorise, substitute, subtract_product
 _MOST_ITERATIONS, _MOST_DAMPINGS, _DAMPING = 60, 10, 0.4
 
 #: A new Jacobian is made if the old one would need more iterations than this.
-_WORTH = 9
+_WORTH = 16
+
+#: Steps that Broyden's updates remember.
+_REMEMBERED = 24
 
 #: Rows of ``Newton.numbers``.
 _LENGTH, _SIZE, _SHORTER, _STRIDE, _ACTIVE = range(5)
@@ -41,6 +44,7 @@ class Newton(NamedTuple):
     bearable: float
     floor: float
     linear: np.ndarray  # the panels of the linear terms, after the other rows were eliminated
+    earlier: np.ndarray  # each remembered step, and then its squared length
     load: np.ndarray
     solution: np.ndarray
     step: np.ndarray
@@ -53,7 +57,12 @@ def newton_room(
     rules: Packed, nodes: np.ndarray, first: int, limits: tuple[float, ...], panels: int, size: int
 ) -> Newton:
     """For a program of ``size`` nodes, and so many slots of ``panels``."""
-    arrays = slots(panels), *(slots(len(nodes)) for _ in range(5)), slots(5)
+    arrays = (
+        slots(panels),
+        slots(_REMEMBERED * (len(nodes) + 1)),
+        *(slots(len(nodes)) for _ in range(5)),
+        slots(5),
+    )
     return Newton._make([rules, point_room(rules, size), nodes, first, *limits, *arrays])
 
 
@@ -81,7 +90,7 @@ def correction(
     subtract_terms(program, newton.rules, newton.points, values, found, panels)
     if renews:
         factorise(fronts, factors)
-    substitute(fronts, factors, found, np.bool_(False))
+    substitute(fronts, factors, found, False)
 
 
 @inner_kernel
@@ -92,6 +101,28 @@ def _measure(newton: Newton, x: np.ndarray, kind: int) -> None:
     store(newton.numbers, kind, root(summed))
 
 
+@inner_kernel
+def _update(newton: Newton, count: int) -> None:
+    """Turn ``following`` into the step of Broyden's good method, after ``count`` + 1 full steps."""
+    earlier, x, size = newton.earlier, newton.following, len(newton.nodes)
+    length = load(newton.numbers, _LENGTH)
+    store(earlier, count * (size + 1) + size, length * length)
+    for row in range(newton.first, size):
+        store(earlier, count * (size + 1) + row, load(newton.step, row))
+    for i in range(count + 1):
+        start, share = i * (size + 1), spread(0.0)
+        for row in range(newton.first, size):
+            share += load(x, row) * load(earlier, start + row)
+        share = share / load(earlier, start + size)
+        if i < count:
+            for row in range(newton.first, size):
+                store(x, row, load(x, row) + share * load(earlier, start + size + 1 + row))
+        else:
+            share = spread(1.0) / (spread(1.0) - share)
+            for row in range(newton.first, size):
+                store(x, row, load(x, row) * share)
+
+
 @inlined_kernel
 def iterate(
     program: Program,
@@ -99,7 +130,7 @@ def iterate(
     factors: Factors,
     newton: Newton,
     values: np.ndarray,
-    renews: bool | np.bool_,
+    renews: bool,
     failed: np.ndarray,
 ) -> None:
     """Improve ``newton.solution`` in the lanes that have not ``failed``, or flag them.
@@ -112,18 +143,22 @@ def iterate(
     active = numbers[_ACTIVE * WIDTH :]
     for lane in range(WIDTH):
         active[lane] = not failed[lane]
+    count = 0
     for iteration in range(_MOST_ITERATIONS):
         if renews or not iteration:
+            count = 0
             correction(program, fronts, factors, newton, values, z, step, renews)
-        _measure(newton, step, np.int64(_LENGTH))
-        _measure(newton, z, np.int64(_SIZE))
+        _measure(newton, step, _LENGTH)
+        _measure(newton, z, _SIZE)
         is_open = False
         for lane in range(WIDTH):
             size[lane] += newton.floor
             if active[lane] and length[lane] <= newton.tolerance * size[lane] < np.inf:
                 active[lane] = False
+                is_left = size[lane] - newton.floor > 2 * length[lane]  # else it tends to zero
                 for row in range(newton.first, len(newton.nodes)):
-                    z[row * WIDTH + lane] += step[row * WIDTH + lane]
+                    at = row * WIDTH + lane
+                    z[at] = z[at] + step[at] if is_left else 0.0
             elif active[lane] and renews and not length[lane] < np.inf:
                 active[lane], failed[lane] = False, True
             stride[lane] = active[lane]
@@ -134,8 +169,8 @@ def iterate(
         for attempt in range(_MOST_DAMPINGS):
             for row in range(newton.first, len(newton.nodes)):
                 store(trial, row, load(z, row) + chain(load(numbers, _STRIDE), load(step, row)))
-            correction(program, fronts, factors, newton, values, trial, following, np.bool_(False))
-            _measure(newton, following, np.int64(_SHORTER))
+            correction(program, fronts, factors, newton, values, trial, following, False)
+            _measure(newton, following, _SHORTER)
             retries = False
             for lane in range(WIDTH if renews and attempt < _MOST_DAMPINGS - 1 else 0):
                 if active[lane] and not shorter[lane] <= (1 - stride[lane] / 4) * length[lane]:
@@ -146,7 +181,9 @@ def iterate(
             if not retries:
                 break
 
-        was_new, renews = renews, np.bool_(False)
+        _update(newton, count)
+        count += 1
+        was_new, renews = renews, count == _REMEMBERED
         for lane in range(WIDTH):
             if not active[lane]:
                 continue
@@ -155,10 +192,11 @@ def iterate(
                 for row in range(newton.first, len(newton.nodes)):
                     z[row * WIDTH + lane] = trial[row * WIDTH + lane]
                     step[row * WIDTH + lane] = following[row * WIDTH + lane]
-                renews |= shorter[lane] * rate**_WORTH > newton.tolerance * size[lane]
+                is_slow = shorter[lane] * rate**_WORTH > newton.tolerance * size[lane]
+                renews |= stride[lane] < 1 or rate > 0.5 or (is_slow and count > 2)
             elif was_new:
                 active[lane], failed[lane] = False, True
             else:
-                renews = np.bool_(True)
+                renews = True
     for lane in range(WIDTH):
         failed[lane] |= active[lane] != 0

@@ -9,7 +9,7 @@ from .dynamics import Rule
 from .interpreter import backward, forward, tangent
 from .jit import inlined_kernel, inner_kernel
 from .lane_solver import accumulate, add_multiple, clear
-from .lanes import load, read, slots, spread, store
+from .lanes import WIDTH, load, read, slots, spread, store
 from .program import Program
 from .sparsity import TILE, Element, Panels, Plan, Table, joined, table_of
 
@@ -113,7 +113,7 @@ def point_room(rules: Packed, nodes: int) -> PointRoom:
 
 
 #: What ``at_points`` does at each point, beyond computing the integrand.
-VALUES, JACOBIAN, TANGENT, ADJOINT = map(np.int64, range(4))
+VALUES, JACOBIAN, TANGENT, ADJOINT = range(4)
 
 
 @inlined_kernel
@@ -163,7 +163,7 @@ def pass_adjoints(
 
 @inner_kernel
 def _apply(table: Table, source: np.ndarray, target: np.ndarray) -> None:
-    target[:] = 0.0
+    clear(target, 0, len(target) // WIDTH)
     accumulate(table, source, target, False)
 
 

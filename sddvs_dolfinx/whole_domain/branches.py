@@ -40,6 +40,7 @@ class Branch:
         self._solved: list[tuple[np.ndarray, np.ndarray]] = []
         self._guess: Callable[[np.ndarray], np.ndarray | None] = lambda _: None
         self._is_test, self._failure = True, NewtonFailedError("")
+        self._by_size: dict[bool, str] = {}
         low, high = self._inputs.quantiles(0.1, 0.9)
         self._spreads = np.where(high > low, high - low, np.abs(high) + (high == 0))
         self.round_off = newton.linear.round_off
@@ -101,15 +102,14 @@ class Branch:
         )
 
     def _refuse_vanishing(self) -> None:
-        (first, typical), (last, found) = self._solved[0], self._solved[-1]
-        sizes = self._system.norm(typical), self._system.norm(found)
-        if 0 < min(sizes) < _VANISHED * max(sizes):
-            zero, other = map(
-                self._inputs.describe, (first, last)[:: 1 if sizes[0] < sizes[1] else -1]
-            )
+        """Below a pitchfork's critical input, a first guess that is not zero dies away."""
+        if self._system.anywhere(self._newton.first_guess.any()) and self._solved[1:]:
+            sample, found = self._solved[-1]
+            self._by_size[self._system.anywhere(found.any())] = self._inputs.describe(sample)
+        if len(self._by_size) == 2:
             raise ConvergenceError(
-                f"The solution changes between branches over the inputs: it vanishes at {zero}, "
-                f"where it has no relative error, but not at {other}. {_ADVICE}"
+                "The solution changes between branches over the inputs: it is zero at "
+                f"{self._by_size[False]}, but not at {self._by_size[True]}. {_ADVICE}"
             )
 
     def _tried(self, sample: np.ndarray, guess: np.ndarray) -> np.ndarray | None:

@@ -151,6 +151,13 @@ class Newton:
         residual[self._system.fixed] = 0
         return self._weights * residual
 
+    def _has_load(self) -> bool:
+        """Whether zero is no solution. One that is must be exact, to have no relative error."""
+        self._u.assign(np.zeros(len(self._at)))
+        residual, data = self._system.vectors(self._row)
+        residual[self._system.fixed] = data
+        return self._system.anywhere(residual.any())
+
     def _linearise(self, x: np.ndarray) -> None:
         self._at = np.array(x)
         if not self._keeps:
@@ -172,6 +179,7 @@ class Newton:
         change = system.norm(correction / columns) / (system.norm(moved / columns) or 1)
         is_settled = self._change / 2 < change < _SETTLED
         if is_settled or (norms(correction) <= _CONVERGED * (norms(moved) + self._floor)).all():
-            self._found = moved
+            is_zero = (norms(moved) <= _CONVERGED * self._floor).all() and not self._has_load()
+            self._found = 0 * moved if is_zero else moved
         self._keeps, self._change = change < min(_FAST * self._change, _NEAR), change
         return correction

@@ -35,6 +35,10 @@ _BEARABLE = 1e6
 _COSTLY_FACTORS = 400
 _BLOCK = 8
 
+#: PETSc's own LU is slower to make than MUMPS's, but substitutes three times as fast. It does not
+#: pivot, so it is dropped unless a solve has a backward error below the last.
+_MANY_LOADS, _NATIVE_DOFS, _STABLE = 20, 400_000, 1e-14
+
 
 class FullSolver:
     """Keeps one KSP, so that the symbolic analysis is done once. Collective.
@@ -42,10 +46,17 @@ class FullSolver:
     Vectors are arrays over the dofs that this rank owns.
     """
 
-    def __init__(self, system: FullSystem, options: Mapping[str, Any]) -> None:
+    def __init__(self, system: FullSystem, options: Mapping[str, Any], loads: float = 1) -> None:
+        """Each matrix will be solved for about so many ``loads``."""
         self._system, self._given, self._options = system, options, dict(options)
         self._ksp: Any = None
         self._is_checked, self._may_iterate = False, not options
+        is_small = (
+            system.dim < 3 and system.matrix.size[0] <= _NATIVE_DOFS and system.comm.size == 1
+        )
+        self._is_native = (
+            not options and is_small and system.free.count == 1 and loads >= _MANY_LOADS
+        )
         is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
         is_direct = options.get("ksp_type", "preonly" if is_direct else "") == "preonly"
         self._may_stretch = is_direct and system.free.count > 1
@@ -79,8 +90,7 @@ class FullSolver:
         """``solution``, with a matrix that has passed its checks."""
         if not (self._is_direct() and self._system.free.count == 1):
             return self.solution(load, accuracy)
-        with self._configured():
-            return self._inverse(load)
+        return self._applied(load)
 
     def solution(self, load: np.ndarray, accuracy: float) -> np.ndarray:
         """With the matrix that was last ``prepared``."""
@@ -229,6 +239,10 @@ class FullSolver:
             ksp.setType("preonly")
         if self._options.get("ksp_type", "preonly") == "preonly":
             pc.setType("cholesky" if self._system.is_symmetric else "lu")
+        if self._is_native:
+            pc.setType("lu")
+            pc.setFactorOrdering("nd")
+            return ksp
         ksp.setFromOptions()
         ksp.setErrorIfNotConverged(False)  # each failure is looked at here
         if pc.getType() in ("lu", "cholesky") and "pc_factor_mat_solver_type" not in self._options:
@@ -263,6 +277,11 @@ class FullSolver:
             pc = self._ksp.getPC()
             with threaded_blas():
                 pc.setUp()
+            if self._is_native and (pc.getFailedReason() or not self._is_stable()):
+                del pc
+                self._is_native = False
+                self._drop_ksp()
+                continue
             if not self._system.anywhere(pc.getFailedReason()):
                 return
             try:
@@ -274,6 +293,19 @@ class FullSolver:
                 raise self._breakdown()
             self._options["mat_mumps_icntl_14"] = margin
             PETSc.Options(PREFIX)["mat_mumps_icntl_14"] = margin
+
+    def _is_stable(self) -> bool:
+        system = self._system
+        load = np.random.default_rng(0).normal(size=len(system.rows)) / system.scaling.rows
+        solution = self._applied(load)
+        with np.errstate(all="ignore"):
+            misfit = system.norm(system.scaling.rows * (load - system.times(solution)))
+            return misfit < _STABLE * system.norm(solution / system.scaling.columns) < np.inf
+
+    def _applied(self, load: np.ndarray) -> np.ndarray:
+        """The factors alone, with none of a KSP's checks."""
+        rows, columns = self._scaled_by
+        return columns * self._system.apply(self._ksp.getPC().apply, rows * load)
 
     def _breakdown(self) -> InputError:
         error = self._system.singular()

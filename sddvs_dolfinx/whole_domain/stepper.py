@@ -8,9 +8,10 @@ import numpy as np
 from ..errors import InputError
 from ..forms.stand_in import StandIn
 from ..forms.states import States, renewed
-from ..online.clock import Clock, shared_factors
+from ..online.clock import Clock, kinds_of_rows, shared_factors
 from ..report import progress_bar
 from .solver import FullSolver
+from .step_loads import StepLoads
 from .system import FullSystem
 from .trajectory import Compressor, Trajectory
 
@@ -41,14 +42,19 @@ class Steps(Protocol):
 class LinearSteps:
     """Factorises each distinct matrix once for a sample, while there is room to keep them."""
 
-    def __init__(self, make: Callable[[], FullSolver], deciding: np.ndarray) -> None:
+    def __init__(
+        self, make: Callable[[float], FullSolver], deciding: np.ndarray, loads: StepLoads | None
+    ) -> None:
         """``deciding`` are the columns of the clock's table that the matrix depends on."""
-        self.linear = make()
+        uses = len(deciding) / (kinds_of_rows(deciding).max() + 1)
+        self.linear = make(uses)
         most = np.clip(_MOST_DOFS // self.linear.system.matrix.size[0], 1, _MOST_FACTORS)
         self._held, self._is_new = shared_factors(deciding, int(most))
-        self._solvers = [self.linear, *(make() for _ in range(self._held.max()))]
+        self._solvers = [self.linear, *(make(uses) for _ in range(self._held.max()))]
         for solver in self._solvers:
             solver.system.reloads = not self._is_new.all()
+            if loads is not None:
+                solver.system.assemble_load = loads.assemble
 
     def step(self, row: np.ndarray, index: int, accuracy: float) -> np.ndarray:
         self.linear = solver = self._solvers[self._held[index]]

@@ -55,6 +55,10 @@ class FullSystem:
         self._shape = shape
         #: Gives the values that the solution takes on ``fixed``.
         self.data: Callable[[], np.ndarray] = boundary.values
+        #: Adds this rank's share of the linear form to an array, at a sample.
+        self.assemble_load: Callable[[np.ndarray, np.ndarray], Any] = lambda load, _: (
+            fem.assemble_vector(load, L)
+        )
         #: Whether ``reload`` will be called, which needs a copy of the whole matrix.
         self.reloads = False
         self._whole: Any = None
@@ -127,7 +131,7 @@ class FullSystem:
         with together(self.comm), self.binding.varying() as assign:
             assign(sample)
             if self._L is not None:
-                fem.assemble_vector(self._load.array, self._L)
+                self.assemble_load(self._load.array, sample)
             data = self.data()
         self._load.scatter_reverse(la.InsertMode.add)
         return self._load.array[: len(self.rows)].copy(), data
@@ -200,10 +204,10 @@ class FullSystem:
         return sizes
 
     def norm(self, x: np.ndarray) -> float:
-        return float(np.sqrt(self.comm.allreduce(x @ x)))
+        return float(np.sqrt(self.comm.allreduce(x @ x) if self.comm.size > 1 else x @ x))
 
     def anywhere(self, flag: Any) -> bool:
-        return bool(self.comm.allreduce(bool(flag), MPI.LOR))
+        return bool(self.comm.allreduce(bool(flag), MPI.LOR) if self.comm.size > 1 else flag)
 
     def described(self) -> str:
         return self.binding.inputs.describe(self._sample)
