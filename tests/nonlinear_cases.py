@@ -113,11 +113,8 @@ def allen_cahn(comm=None, lagged=False):
 def bistable(growth, tilt, guess):
     """Two stable states, between which the ranges of ``growth`` and ``tilt`` may switch."""
     s = Square(n=4)
-    u, growth, tilt = (
-        fem.Function(s.V),
-        s.uniform(*growth, name="growth"),
-        s.uniform(*tilt, name="tilt"),
-    )
+    u, growth = fem.Function(s.V), s.uniform(*growth, name="growth")
+    tilt = s.uniform(*tilt, name="tilt") if any(tilt) else fem.Constant(s.mesh, 0.0)
     u.x.array[:] = guess
     return _script(
         s, (flux(u, s.v) + (u**3 - growth * u - tilt * (1 + s.x[0])) * s.v) * s.dx, u, []

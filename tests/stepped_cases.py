@@ -10,6 +10,8 @@ from problems import flux
 from scripts import Script
 from support import Square, dof_sets, uniform
 
+import sddvs_dolfinx as sddvs
+
 #: The weights of the new, the last and the one before in the rate, and the new one's in the flux.
 SCHEMES = {
     "euler": (1.0, 1.0, 0.0, 1.0),
@@ -92,7 +94,9 @@ def moving_source(comm=None):
         "initial": {old: k + start},
     }
     data = [(k * ufl.sin(3 * t + s.x[1]), s.dofs(s.left), s.V)]
-    return Script((a, L), uh, s.variables, loop=loop, data=data, tags=s.tags)
+    script = Script((a, L), uh, s.variables, loop=loop, data=data, tags=s.tags)
+    script.square = s
+    return script
 
 
 def strain(u):
@@ -222,3 +226,60 @@ def nafems_t3():
         data,
         outputs=outputs,
     )
+
+
+def studied_heat(comm=None):
+    """The heat problem with every kind of output, and a function that gives them plainly."""
+    script = heat("crank-nicolson", comm=comm)
+    s, u, k, (old, _) = script.square, script.u, script.k, script.loop["update"]
+    t, dt, W = script.loop["time"], script.loop["step"], fem.functionspace(s.mesh, ("DG", 0))
+    slope = k[0] * ufl.sqrt(flux(u, u))
+    forms = {
+        "linear": (1 + t) * u * s.dx,
+        "stored": (u - old) / dt * s.dx,
+        "square": k[1] * flux(u, u) * s.dx,
+        "smooth": ufl.exp(u * t) * s.dx(degree=2),
+    }
+    script.outputs = forms | {
+        "linear": (1 + t) * s.v * s.dx,
+        "probe": [[0.5, 0.5], [0.875, 0.25]],
+        "rate": sddvs.At((u - old) / dt, [[0.875, 0.25]]),
+        "steepest": sddvs.Maximum(slope, W),
+        "hottest": sddvs.Peak([[0.5, 0.5], [0.875, 0.25]]),
+        "steepest ever": sddvs.Peak(sddvs.Maximum(slope, W)),
+    }
+    script.derived = {"slope": (slope, W)}
+    comm, field, names = s.mesh.comm, fem.Function(W), list(forms)
+    forms, slope = (
+        fem.form(list(forms.values())),
+        fem.Expression(slope, W.element.interpolation_points),
+    )
+    points = script.outputs["probe"]
+    owned, nodes = W.dofmap.index_map.size_local, s.V.tabulate_dof_coordinates()[:, :2]
+
+    def at(values, point):
+        return max(
+            comm.allgather(values[np.isclose(nodes, point).all(axis=1)].max(initial=-np.inf))
+        )
+
+    def read():
+        field.interpolate(slope)
+        found = {
+            n: comm.allreduce(fem.assemble_scalar(f)) for n, f in zip(names, forms, strict=True)
+        }
+        return found | {
+            "probe": [at(u.x.array, point) for point in points],
+            "rate": [at((u.x.array - old.x.array) / float(dt), [0.875, 0.25])],
+            "steepest": max(comm.allgather(field.x.array.max())),
+            "slope": field.x.array[:owned].copy(),
+        }
+
+    def plainly(xi):
+        steps = [read() for _ in script.steps(xi)]
+        found = {name: np.array([step[name] for step in steps]) for name in steps[0]}
+        return found | {
+            "hottest": found["probe"].max(axis=0),
+            "steepest ever": found["steepest"].max(),
+        }
+
+    return script, plainly

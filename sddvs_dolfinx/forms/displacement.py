@@ -60,6 +60,9 @@ class _Variables:
             zip((v.serial for v in variables), self.inputs.columns.values(), strict=True)
         )
 
+    def varies(self, constant: Any) -> bool:
+        return isinstance(constant, RandomVariable)
+
     def columns(self, variable: RandomVariable) -> np.ndarray:
         return np.arange(self.inputs.width)[self._spans[variable.serial]].reshape(
             variable.ufl_shape

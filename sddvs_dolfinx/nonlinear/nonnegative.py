@@ -33,7 +33,7 @@ class Columns(Protocol):
 
 @dataclass(frozen=True)
 class _Fit:
-    """The columns ``chosen`` are ``span``ᵀ times ``triangle``, and ``span`` has orthonormal rows."""
+    """The ``chosen`` columns are ``span``ᵀ times ``triangle``. ``span`` has orthonormal rows."""
 
     chosen: np.ndarray
     span: np.ndarray

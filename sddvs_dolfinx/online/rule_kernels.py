@@ -14,7 +14,7 @@ from .program import Program
 from .sparsity import TILE, Element, Panels, Plan, Table, joined, table_of
 
 #: Rows of a Jacobian's right half that are made before they are used: they stay in the cache.
-_ROWS = 16
+_ROWS = 40
 
 
 class Packed(NamedTuple):
@@ -249,8 +249,8 @@ def _half_row(
 def _add_products(room: PointRoom, tests: np.ndarray, rows: int, wide: int) -> None:
     """Add testsᵀ times ``half`` to the Jacobian, a tile at a time in registers."""
     half, jacobian = room.half, room.jacobian
-    for i in range(0, wide, TILE):
-        for j in range(0, wide, TILE):
+    for j in range(0, wide, TILE):
+        for i in range(0, wide, TILE):
             corner = i * wide + j
             a, b = _slots(jacobian, corner), _slots(jacobian, corner + wide)
             c, d = _slots(jacobian, corner + 2 * wide), _slots(jacobian, corner + 3 * wide)

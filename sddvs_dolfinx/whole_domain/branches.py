@@ -159,7 +159,8 @@ class Branch:
         )
         if reached is not None:
             advice = (
-                f"A walk there from a solved sample got no further than {describe(reached)}, so "
-                "the branch of solutions may end there, at a fold. Keep the inputs short of it."
+                f"A walk there from a solved sample got no further than {describe(reached)}. That "
+                "may be a fold, where the solution ends or jumps between branches. Keep the inputs "
+                "short of it."
             )
         return ConvergenceError(f"The full solve failed at {describe(sample)}: {failure}. {advice}")

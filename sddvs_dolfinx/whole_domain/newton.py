@@ -32,8 +32,9 @@ class NewtonFailedError(ConvergenceError):
 class _Callback:
     """A shell matrix or preconditioner."""
 
-    def __init__(self, call: Callable[[Any, Any], None]) -> None:
+    def __init__(self, call: Callable[[Any, Any], None], transposed: Any = None) -> None:
         self.mult = self.apply = lambda _, x, y: call(x, y)
+        self.multTranspose = lambda _, x, y: transposed(x, y)
 
 
 class Newton:
@@ -51,7 +52,9 @@ class Newton:
         self.first_guess = self._last = np.array(u.user.x.array[: len(system.rows)])
         self._x, self._residual = system.matrix.createVecs()
         self._shell = PETSc.Mat().createPython(
-            system.matrix.sizes, _Callback(self._guarded(self._times)), system.comm
+            system.matrix.sizes,
+            _Callback(*map(self._guarded, (self._times, self._times_transposed))),
+            system.comm,
         )
         self._shell.setUp()
         self._snes = snes = PETSc.SNES().create(system.comm)
@@ -60,9 +63,9 @@ class Newton:
         snes.setFunction(lambda _, x, y: evaluate(x, y), self._residual)
         snes.setJacobian(lambda _, x, *__: linearise(x, None), self._shell)
         try:
-            with in_database(options):
+            with in_database(options, used := set[str]()):
                 snes.setFromOptions()
-                warn_of_unused(options, system, of_snes=True)
+            warn_of_unused(options, used, system, of_snes=True)
         except PETSc.Error as error:
             self.close()
             raise InputError(f"PETSc refused petsc_options = {dict(options)}.\n{error}") from error
@@ -167,6 +170,9 @@ class Newton:
 
     def _times(self, x: np.ndarray) -> np.ndarray:
         return self._weights * self._system.times(x)
+
+    def _times_transposed(self, x: np.ndarray) -> np.ndarray:
+        return self._system.times(self._weights * x, transposed=True)
 
     def _correct(self, residual: np.ndarray) -> np.ndarray:
         system, solve = self._system, self.linear.solution if self._is_new else self.linear.again

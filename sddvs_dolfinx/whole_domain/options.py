@@ -18,8 +18,11 @@ _checked: WeakKeyDictionary[Any, set[bool]] = WeakKeyDictionary()
 
 
 @contextmanager
-def in_database(options: Mapping[str, Any]) -> Iterator[None]:
-    """Keep the options in PETSc's database for a whole solve, since some are read late."""
+def in_database(options: Mapping[str, Any], used: set[str]) -> Iterator[None]:
+    """Keep the options in PETSc's database for a whole solve, since some are read late.
+
+    The keys that were read are added to ``used``.
+    """
     database = PETSc.Options(PREFIX)
     try:
         for key, value in options.items():
@@ -27,6 +30,9 @@ def in_database(options: Mapping[str, Any]) -> Iterator[None]:
         yield
     finally:
         for key in options:
+            # Unlike the other methods, this takes the full name and no dash.
+            if PETSc.Options().used(PREFIX + key.removeprefix("-")):
+                used.add(key)
             del database[key]
 
 
@@ -36,15 +42,16 @@ def by_solver(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any
     return {k: v for k, v in options.items() if k not in of_snes}, of_snes
 
 
-def warn_of_unused(options: Mapping[str, Any], system: FullSystem, of_snes: bool = False) -> None:
+def warn_of_unused(
+    options: Mapping[str, Any], used: set[str], system: FullSystem, of_snes: bool = False
+) -> None:
     """Name, once for each problem, the keys that no rank has read. Collective.
 
-    Call it inside ``in_database``, after a solve: nested solvers read theirs when first applied.
+    Call it after a solve: nested solvers read theirs when first applied.
     """
     if of_snes in _checked.setdefault(system.binding, set()):
         return
-    is_used = PETSc.Options().used  # unlike the other methods, it takes the full name and no dash
-    shares = system.comm.allgather({k: is_used(PREFIX + k.removeprefix("-")) for k in options})
+    shares = system.comm.allgather({key: key in used for key in options})
     keys = sorted(set().union(*shares))
     unused = [key for key in keys if not any(share.get(key) for share in shares)]
     with together(system.comm):

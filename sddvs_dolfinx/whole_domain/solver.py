@@ -50,6 +50,7 @@ class FullSolver:
         """Each matrix will be solved for about so many ``loads``."""
         self._system, self._given, self._options = system, options, dict(options)
         self._ksp: Any = None
+        self._used: set[str] = set()
         self._is_checked, self._may_iterate = False, not options
         is_small = (
             system.dim < 3 and system.matrix.size[0] <= _NATIVE_DOFS and system.comm.size == 1
@@ -105,7 +106,7 @@ class FullSolver:
             else:
                 wanted = None if self._is_direct() else accuracy
                 solution = refined(system, self._roughly, load, solution, wanted)
-            warn_of_unused(self._given, system)
+        warn_of_unused(self._given, self._used, system)
         return solution
 
     def expect(self, guess: Any, is_test: bool) -> None:
@@ -222,7 +223,7 @@ class FullSolver:
     def _configured(self) -> Iterator[None]:
         """Run PETSc with the user's options, and word its errors."""
         try:
-            with in_database(self._options):
+            with in_database(self._options, self._used):
                 yield
         except PETSc.Error as error:
             raise InputError(
