@@ -1,6 +1,6 @@
 """Prints the tables of docs/benchmarks.md.
 
-    ./run benchmarks/run.py [rivals] [online] [stresses] [splitting] [scale]
+    ./run benchmarks/run.py [rivals] [online] [stresses] [splitting] [time] [nonlinear] [scale]
 
 With no argument it runs them all. Each measurement has a process of its own, with one thread.
 """
@@ -173,6 +173,90 @@ def splitting():
     )
 
 
+def in_time():
+    r = isolated("in_time", "against_pymor")
+    names = {"error": "Error", "solves": "Trajectories", "modes": "Modes"}
+    rows = [(label, r[key], r[f"pod {key}"], "") for key, label in names.items()]
+    for label, ours, theirs in [
+        ("Training, seconds", "offline", "pod offline"),
+        ("A trajectory's outputs in a batch, µs", "online", "pod online"),
+        ("The same, one a call", "single", "pod online"),
+    ]:
+        rows.append((label, r[ours], r[theirs], r[theirs] / r[ours]))
+    table("Blocks 3×3 in time", " | Ours | pyMOR | Times faster", rows)
+    sizes = [(3, 72, 100), (3, 72, 1000), (8, 72, 100), (3, 318, 1000)]
+    runs = [isolated("in_time", "training", *size) for size in sizes]
+    keys = "error", "solves", "seconds", "memory", "online"
+    table(
+        "More steps, blocks and dofs",
+        "Blocks | Dofs | Steps | Error | Trajectories | Seconds | Peak GiB | µs a trajectory",
+        [
+            (f"{b}×{b}", f"{r['dofs']:,}", f"{m:,}", *map(r.get, keys))
+            for (b, _, m), r in zip(sizes, runs, strict=True)
+        ],
+    )
+    table(
+        "Ten times the steps",
+        "Training | A trajectory",
+        [[runs[1][k] / runs[0][k] for k in ("seconds", "online")]],
+    )
+
+
+def nonlinear():
+    cases = [("All", 120, None), ("The middle one", 120, 4), ("All", 381, None)]
+    runs = [isolated("nonlinear", "compare", n, only) for _, n, only in cases]
+    names = [(name, f"{r['dofs']:,}") for (name, *_), r in zip(cases, runs, strict=True)]
+    table(
+        "Training",
+        "Nonlinear blocks | Dofs | Error | Estimate over error | "
+        "Full solves | Modes | Points | Seconds",
+        [
+            (
+                *name,
+                r["error"],
+                "{:.2f} to {:.2f}".format(*r["ratios"]),
+                r["solves"],
+                r["modes"],
+                r["points"],
+                r["seconds"],
+            )
+            for name, r in zip(names, runs, strict=True)
+        ],
+    )
+    table(
+        "Online, µs a sample",
+        "Nonlinear blocks | Dofs | `NonlinearProblem` | "
+        "In a batch | Times faster | One a call | Times faster",
+        [
+            (
+                *name,
+                r["plain"],
+                r["online"],
+                r["plain"] / r["online"],
+                r["single"],
+                r["plain"] / r["single"],
+            )
+            for name, r in zip(names, runs, strict=True)
+        ],
+    )
+    r, ours = isolated("nonlinear", "by_pymor"), runs[0]
+    table(
+        "pyMOR's POD with DEIM, on the first of those",
+        "Error | Full solves | Modes | Seconds | Over ours | µs a call | Over our single call",
+        [
+            (
+                r["error"],
+                r["solves"],
+                r["modes"],
+                r["seconds"],
+                r["seconds"] / ours["seconds"],
+                r["online"],
+                r["online"] / ours["single"],
+            )
+        ],
+    )
+
+
 def scale():
     rows = []
     for b, n, dim, ranks in [
@@ -222,6 +306,8 @@ if __name__ == "__main__":
         "online": online,
         "stresses": stresses,
         "splitting": splitting,
+        "time": in_time,
+        "nonlinear": nonlinear,
         "scale": scale,
     }
     if not set(sys.argv[1:]) <= set(sections):
