@@ -4,10 +4,15 @@ import re
 import runpy
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.signal
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 
 DEMOS = Path(__file__).parents[1] / "demos"
 
@@ -54,6 +59,65 @@ def bracket(names, printed):
 
 def rod(names, printed):
     assert "m_S = 12 " in printed and "m_F = 11 " in printed
+
+
+def wall(names, printed):
+    model, Th, T_old = names["model"], names["Th"], names["T_old"]
+    series = ElementTree.parse("results/wall.pvd").iter("DataSet")
+    assert [float(step.get("timestep")) for step in series] == list(3600.0 * np.arange(1, 49))
+
+    # The plain loop, at the values that the variables hold.
+    variables = [c for c in names["F"].constants() if c not in (names["air"], names["sun"])]
+    found = model.outputs({variable.name: float(variable.value) for variable in variables})
+    step = LinearProblem(
+        *ufl.system(names["F"]),
+        u=Th,
+        petsc_options_prefix="wall_",
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
+    )
+    T_old.x.array[:], form, gains = names["ROOM"], fem.form(names["gain"]), []
+    for air, sun in zip(names["air_series"], names["sun_series"], strict=True):
+        names["air"].value, names["sun"].value = air, sun
+        T_old.x.array[:] = step.solve().x.array
+        gains.append(fem.assemble_scalar(form))
+    np.testing.assert_allclose(found["gain in W/m²"][0], gains, atol=1e-4 * max(gains))
+    assert found["peak gain in W/m²"][0] == pytest.approx(max(gains), rel=1e-4)
+
+
+def balcony(names, printed):
+    """Against the first three modes of an Euler-Bernoulli beam, which has no shear."""
+    model, length, depth = names["model"], names["LENGTH"], names["DEPTH"]
+    xi, dx = model.sample(5, 7), length / 100
+    x, found = dx * (np.arange(100) + 0.5), model.outputs(xi)
+    levers = np.maximum(np.append(x, length)[:, None] - x, 0)
+    mass, load = names["DENSITY"] * depth * dx, np.append(0, names["landing"])
+    for (joint, concrete, damping), peak in zip(xi, found["peak deflection in mm"], strict=True):
+        rigidity = np.where(x < names["JOINT"], joint, concrete) / (1 - 0.2**2) * depth**3 / 12
+        flexibility, dips = levers * dx / rigidity @ levers.T, 0
+        values, modes = np.linalg.eigh(flexibility[:-1, :-1])
+        for value, edge in zip(values[-3:], flexibility[-1, :-1] @ modes[:, -3:], strict=True):
+            oscillator = [edge**2 / value], [mass * value, damping, 1]
+            dips += scipy.signal.lsim(oscillator, load, names["times"])[1]
+        assert peak == pytest.approx(1000 * dips.max(), rel=0.02)
+    np.testing.assert_allclose(found["peak deflection in mm"], found["deflection in mm"].max(1))
+
+
+def hotplate(names, printed):
+    model = names["model"]
+    xi = model.sample(100, 7)
+    found, power = model.outputs(xi), xi[:, model.names.index("power")]
+    np.testing.assert_allclose(found["radiated in W"] + found["convected in W"], power, rtol=1e-4)
+    assert (found["radiated in W"] > 2 * found["convected in W"]).all()
+    validation = model.validate(5)
+    assert max(validation.mean, *validation.output_errors.values()) <= 1e-5
+
+
+def cylinder(names, printed):
+    """DFG 2D-1 of Schäfer and Turek, with FeatFlow's values, through the surrogate's outputs."""
+    found = names["model"].outputs({"viscosity": 0.001, "peak inflow": 0.3})
+    front, back = found["pressure"][0]
+    assert found["drag"][0] == pytest.approx(5.57954, rel=0.01)
+    assert front - back == pytest.approx(0.117520, rel=0.01)
 
 
 @pytest.mark.parametrize("demo", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)
