@@ -163,23 +163,26 @@ class Surrogate:
         error = np.inf if name in self.report.round_off_only else error
         return sobol_indices(self._model, self._comm, name, count, seed, progress, error)
 
-    def write_realisations(self, path: str | os.PathLike[str], xi: Any) -> Path:
+    def write_realisations(self, path: str | os.PathLike[str], xi: Any, *, every: int = 1) -> Path:
         """A ParaView series of "u", the derived fields and "displacement".
 
         It has one step for each sample. In time it has the real steps, and if there are several
-        samples, their fields are "u 0", "u 1" and so on.
+        samples, their fields are "u 0", "u 1" and so on. With ``every``, it has only one step in
+        so many, counted back from the last.
         """
         functions, model = require_functions(self._functions), self._model
-        batch = self._shared(xi, 0)[0]
+        batch, chosen = self._shared(xi, 0)[0], model.clock.one_in(every)
+        times = None if self.times is None else self.times[chosen]
         names = {name: name for name in functions.fields}
         if DISPLACEMENT in names:
             names[DISPLACEMENT] = _unused("displacement", functions.derived)
 
         def steps(sample: np.ndarray) -> Iterator[dict[str, Any]]:
-            rows = model.values(sample[None], model.clock.readings(model.coefficient_nodes))
-            solutions = functions.basis.each(rows.reshape(len(model.clock), -1))
+            rows = model.values(sample[None], model.clock.readings(model.coefficient_nodes, chosen))
+            solutions = functions.basis.each(rows.reshape(len(chosen), -1))
             fields = {
-                n: own.field.each_step(model, sample, True) for n, own in functions.fields.items()
+                n: own.field.each_step(model, sample, chosen, True)
+                for n, own in functions.fields.items()
             }
             for solution in solutions:
                 made = {_unused("u", functions.derived): functions.make(solution, "u")}
@@ -189,12 +192,12 @@ class Surrogate:
                 yield made
 
         if self.times is None or len(batch) == 1:
-            return _write_series(path, chain.from_iterable(map(steps, batch)), self.times)
+            return _write_series(path, chain.from_iterable(map(steps, batch)), times)
         together_in_time = (
             {f"{name} {i}": field for i, own in enumerate(step) for name, field in own.items()}
             for step in zip(*map(steps, batch), strict=True)
         )
-        return _write_series(path, together_in_time, self.times)
+        return _write_series(path, together_in_time, times)
 
     def write_modes(self, path: str | os.PathLike[str]) -> Path:
         """A ParaView series whose step j is the mode of ``coefficients(xi)[..., j]``."""

@@ -8,6 +8,8 @@ from scripts import Script
 from stepped_cases import constants, held_at, taylor_hood, walls
 from support import Square
 
+import sddvs_dolfinx as sddvs
+
 
 def _script(s, F, u, bcs=None, **more):
     bcs = [fem.dirichletbc(0.0, boundary_dofs(s.V), s.V)] if bcs is None else bcs
@@ -119,3 +121,13 @@ def bistable(growth, tilt, guess):
     return _script(
         s, (flux(u, s.v) + (u**3 - growth * u - tilt * (1 + s.x[0])) * s.v) * s.dx, u, []
     )
+
+
+def small_loop():
+    """The problem of tests/data/version_2_in_time.sddvs. Never change it."""
+    s = Square(n=4)
+    u, old, (t,), k = fem.Function(s.V), fem.Function(s.V), constants(s.mesh, 0), s.uniform(1, 2)
+    F = ((u - old) / 0.1 * s.v + k * flux(u, s.v) - 40 * t * s.v) * s.dx + u**3 * s.v * s.dx(1)
+    loop = {"times": 0.1 * np.arange(4), "update": {old: u}, "time": t, "initial": {old: k / 4}}
+    outputs = {"middle": [[0.5, 0.5]], "highest": sddvs.Peak([[0.5, 0.5]])}
+    return _script(s, F, u, loop=loop, outputs=outputs)

@@ -12,6 +12,7 @@ import sysconfig
 import time
 from pathlib import Path
 
+import setuptools.dist
 from ffcx.codegeneration import jit
 
 #: On meshes this small, the time that -O2 takes is never earned back.
@@ -56,9 +57,11 @@ def precompiled_header(folder, environment):
 
 
 def stop_searching():
-    """Spare this process two searches of the disk for each form."""
+    """Spare this process three searches of the disk for each form."""
     # Setuptools reads the entry points of all installed packages six times for one compilation.
     importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+    # It also looks for licence files in FFCx's cache.
+    setuptools.dist.Distribution._finalize_license_files = lambda _: None
     search = jit.get_cached_module
 
     # FFCx lists its whole cache, thousands of files, to find the one whose name it knows.

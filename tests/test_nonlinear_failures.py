@@ -174,3 +174,10 @@ def test_an_interrupt_inside_snes_comes_through_and_changes_nothing(monkeypatch)
         problem.solve([6, 7, 0.6, 1e4])
     after = [script.u.x.array, *(v.value for v in script.variables)]
     assert all(map(np.array_equal, before, after))
+
+
+def test_a_first_guess_at_which_the_jacobian_is_singular_is_named_first():
+    script = cases.radiator()
+    script.guess[:] = 0
+    with pytest.raises(sddvs.ConvergenceError, match=r"^[^:]*: Newton's method cannot start"):
+        script.problem().solve([6, 7, 0.6, 1e4])

@@ -129,6 +129,10 @@ def test_paraview_files_carry_the_real_times(model, tmp_path):
     assert {"mean", "std", "slope mean", "slope std"} <= arrays_in(path)
     path = model.write_realisations(tmp_path / "one", model.sample(1))
     assert times_in(path) == model.times.tolist()
+    assert (
+        times_in(model.write_realisations(path, model.sample(1), every=11))
+        == model.times[[0, 11]].tolist()
+    )
     assert {"u", "slope"} <= arrays_in(path)
     assert {"u 0", "slope 1"} <= arrays_in(
         model.write_realisations(tmp_path / "two", model.sample(2))

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import whole_number
 from ..online.basis import Block
 from ..online.model import ReducedModel, chunks
 from ..online.threads import serial_blas
@@ -180,7 +179,7 @@ class Statistics(FieldStatistics):
         from ..paraview.writer import write_paraview_series
 
         clock = self._model.clock
-        steps = np.arange(len(clock))[:: -whole_number(every, "every")][::-1]
+        steps = clock.one_in(every)
         times = None if clock.times is None else clock.times[steps]
 
         def fields(now: Statistics) -> dict[str, Any]:

@@ -24,7 +24,8 @@ class StandIn:
         is_on_V = isinstance(u, fem.Function) and u.function_space == V
         if u is not None and not is_on_V:
             raise InputError(
-                "u must be a fem.Function on the space of the test function, as in LinearProblem."
+                "u must be a fem.Function on the space of the trial and test functions, as in "
+                "LinearProblem."
             )
         self.user, self.function, self._users = u, fem.Function(V), [u, *states]
         self.functions = [self.function, *(self.function.copy() for _ in states)]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, whole_number
 from .columns import Variable
 from .laws import Measurements
 from .samples import Inputs
@@ -70,6 +70,10 @@ class Clock:
     def readings(self, nodes: np.ndarray, steps: Any = slice(None)) -> np.ndarray:
         """Nodes at some steps, along a new first axis unless it is one step, or steady."""
         return np.add.outer(STRIDE * np.arange(len(self))[steps], nodes) if self.width else nodes
+
+    def one_in(self, every: Any) -> np.ndarray:
+        """The steps for a user's ``every``, counted back from the last."""
+        return np.arange(len(self))[:: -whole_number(every, "every")][::-1]
 
     def index(self, step: Any) -> int:
         """A user's index into the times, counted from the start."""

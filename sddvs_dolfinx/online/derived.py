@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -107,12 +108,19 @@ class DerivedField(Blocks[PointBlock]):
         return self.field(lambda b: np.vstack(list(self.checked(model, b, rows, known))), len(rows))
 
     def each_step(
-        self, model: ReducedModel, sample: np.ndarray, checks: bool = False
+        self,
+        model: ReducedModel,
+        sample: np.ndarray,
+        steps: Any = slice(None),
+        checks: bool = False,
     ) -> Iterator[np.ndarray]:
-        """The owned dofs at each step of one sample. They are finite if it ``checks``."""
+        """The owned dofs at some steps of one sample. They are finite if it ``checks``."""
         read = partial(self.checked, model) if checks else self.on_block
         with together(self.comm):
-            rows, known = model.clock.rows(sample[None]), model.at_steps(sample[None], self.nodes)
+            rows, known = (
+                model.clock.rows(sample[None], steps),
+                model.at_steps(sample[None], self.nodes, steps),
+            )
         for start in range(0, len(rows), WIDTH):
             at = rows[start : start + WIDTH], known[start : start + WIDTH]
 

@@ -60,6 +60,9 @@ class Archive:
         self.header = json.loads(archive.read(_HEADER))
         require(self.header["format"] == FORMAT, "it is of another format")
 
+    def has(self, name: str) -> bool:
+        return f"{name}.npy" in self._archive.namelist()
+
     def _info(self, name: str) -> zipfile.ZipInfo:
         info = self._archive.getinfo(name)
         require(info.compress_type == zipfile.ZIP_STORED, f"{name} is compressed")

@@ -57,7 +57,9 @@ def read_nonlinearity(
 ) -> Nonlinearity | None:
     """``widths`` are those of a sample and of the clock."""
     if (header := file.header.get("nonlinearity")) is None:
+        require(not file.has("guesses"), "its header has lost the nonlinear terms")
         return None
+    require(not file.has(f"rules/{len(header['rules'])}/tests"), "its header has lost a rule")
     rules = []
     for index, s in enumerate(header["rules"]):
         at = f"rules/{index}/"

@@ -50,6 +50,7 @@ class Newton:
         system.data = lambda: u.function.x.array[system.fixed] - data()
         #: The user's first guess, and the last step's solution.
         self.first_guess = self._last = np.array(u.user.x.array[: len(system.rows)])
+        self._keeps = False
         self._x, self._residual = system.matrix.createVecs()
         self._shell = PETSc.Mat().createPython(
             system.matrix.sizes,
@@ -86,9 +87,14 @@ class Newton:
     def step(self, row: np.ndarray, index: int, accuracy: float) -> np.ndarray:
         """One of the ``Steps`` in time. It starts from the last, as the user's loop does."""
         states = [np.array(f.x.array[: len(self._last)]) for f in self._u.functions[1:2]]
-        for guess in [self._last] if index else [self.first_guess, *states]:
+        attempts = [
+            (guess, False) for guess in ([self._last] if index else [self.first_guess, *states])
+        ]
+        if index and self._keeps:  # the last step's Jacobian did well
+            attempts.insert(0, (self._last, True))
+        for guess, reuses in attempts:
             try:
-                self._last = self.solve(row, guess)
+                self._last = self._iterated(row, guess, reuses)
                 return self._last
             except NewtonFailedError as error:
                 failure = error
@@ -99,6 +105,9 @@ class Newton:
 
     def solve(self, row: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """The solution, or a ``NewtonFailedError``."""
+        return self._iterated(row, guess, False)
+
+    def _iterated(self, row: np.ndarray, guess: np.ndarray, reuses: bool) -> np.ndarray:
         system, self._row = self._system, row
         self._found: np.ndarray | None = None
         self._error: BaseException | None = None
@@ -106,11 +115,10 @@ class Newton:
         try:
             with system.binding.varying():
                 self._u.assign(guess)
-                load = self.linear.prepared(row)
-                self._weights, self._keeps = system.scaling.rows.copy(), True
-                if system.anywhere(load[system.fixed].any()):  # the data move the inside with them
-                    guess, self._keeps = guess - self.linear.solution(load, _CORRECTION), False
-                self._is_new, self._x.array[:] = True, guess
+                if not reuses or system.anywhere(system.vectors(row)[1].any()):
+                    guess, reuses = self._begun(guess), False
+                self._is_old, self._is_new = reuses, False
+                self._x.array[:] = guess
                 self._snes.solve(None, self._x)
             if self._error is not None:
                 raise self._error
@@ -125,6 +133,21 @@ class Newton:
                 f"{self._snes.getIterationNumber()} iterations"
             )
         return self._found
+
+    def _begun(self, guess: np.ndarray) -> np.ndarray:
+        """Factorise at the guess. If it misses the Dirichlet data, take a step to meet them."""
+        system = self._system
+        try:
+            load = self.linear.prepared(self._row)
+            self._weights, self._keeps = system.scaling.rows.copy(), True
+            correction = self.linear.solution(load, _CORRECTION)
+        except InputError as error:
+            raise NewtonFailedError(
+                "Newton's method cannot start from its guess, as radiation cannot from zero "
+                f"kelvin. {error}".rstrip(".")
+            ) from error
+        self._keeps = not system.anywhere(load[system.fixed].any())
+        return guess if self._keeps else guess - correction
 
     def _guarded(self, call: Callable[[np.ndarray], Any]) -> Callable[[Any, Any], None]:
         """A callback that raises nothing through PETSc. After an end, zeros make SNES return."""
@@ -166,7 +189,7 @@ class Newton:
         if not self._keeps:
             self._u.assign(x)
             self.linear.prepared(self._row)
-            self._is_new = True
+            self._is_old, self._is_new = False, True
 
     def _times(self, x: np.ndarray) -> np.ndarray:
         return self._weights * self._system.times(x)
@@ -183,9 +206,10 @@ class Newton:
             system.scaling.columns,
         )
         change = system.norm(correction / columns) / (system.norm(moved / columns) or 1)
-        is_settled = self._change / 2 < change < _SETTLED
+        is_settled = self._change / 2 < change < _SETTLED and not self._is_old
         if is_settled or (norms(correction) <= _CONVERGED * (norms(moved) + self._floor)).all():
             is_zero = (norms(moved) <= _CONVERGED * self._floor).all() and not self._has_load()
             self._found = 0 * moved if is_zero else moved
-        self._keeps, self._change = change < min(_FAST * self._change, _NEAR), change
+        else:
+            self._keeps, self._change = change < min(_FAST * self._change, _NEAR), change
         return correction

@@ -75,7 +75,9 @@ class StepLoads:
             load += sum(parts)
             return
         fem.assemble_vector(load, self._whole)
-        size = max((np.abs(part).max(initial=0) for part in parts), default=0)
+        # In bending a row's terms cancel, so their own size counts.
+        terms = [abs(matrix) @ np.abs(state) for matrix, state in self._products.get(kind, ())]
+        size = max((np.abs(part).max(initial=0) for part in parts + terms), default=0)
         self._is_trusted &= bool((np.abs(load - sum(parts)) <= _ROUND_OFF * size).all())
 
     def _parts(self, kind: int, load_kind: int, size: int) -> list[np.ndarray]:
@@ -87,23 +89,16 @@ class StepLoads:
                 if matrix is not None:
                     matrix.set_value(0.0)
                     fem.assemble_matrix(matrix, slope)
-                    self._products[kind].append((matrix.to_scipy(ghosted=True), state.x.array))
+                    # SciPy is slow on small blocks. Further ghosts of the matrix have no entries.
+                    rows = matrix.to_scipy(ghosted=True).tocsr()[:size, :size]
+                    self._products[kind].append((rows, state.x.array))
         if (rest := self._loads.get(load_kind)) is None:
             rest = np.zeros(size)
             if self._rest is not None:
                 fem.assemble_vector(rest, self._rest)
             if len(self._loads) * size < _MOST_NUMBERS:
                 self._loads[load_kind] = rest
-        parts = [rest]
-        for matrix, state in self._products[kind]:  # between cells, it may have further ghosts
-            parts.append(
-                (
-                    matrix @ np.pad(state, (0, matrix.shape[1] - size))
-                    if matrix.shape[1] > size
-                    else matrix @ state
-                )[:size]
-            )
-        return parts
+        return [rest, *(matrix @ state for matrix, state in self._products[kind])]
 
 
 def kinds_of(integrals: Sequence[Integral], binding: Binding) -> np.ndarray:
