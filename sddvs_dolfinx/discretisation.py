@@ -28,6 +28,7 @@ from .subdomains.assembly import assemble
 from .subdomains.dof_layout import Layout
 from .subdomains.partition import partition
 from .whole_domain.branches import Branch
+from .whole_domain.mixed_rules import compared, may_be_miscompiled
 from .whole_domain.newton import Newton
 from .whole_domain.options import by_solver
 from .whole_domain.solver import FullSolver
@@ -125,9 +126,8 @@ class Discretisation:
     def _compiled(self) -> tuple[fem.Form, fem.Form | None]:
         terms, (first, second) = self._terms, self._equations.names
         has_load = terms.load or any(terms.carried) or terms.nonlinear
-        return compiled(self._solved.a, first), compiled(
-            self._solved.L, second
-        ) if has_load else None
+        a = compiled(self._solved.a, first)
+        return a, compiled(self._solved.L, second) if has_load else None
 
     @cached_property
     def _pattern(self) -> fem.Form:
@@ -151,8 +151,16 @@ class Discretisation:
             by_solver(self._options) if self._equations.is_residual else (self._options, {})
         )
 
+        terms, assembler = self._terms, None
+        if terms.nonlinear or any(terms.carried):
+            own = terms.integrals[0 if self._equations.is_residual else len(terms.operator) :]
+            if may_be_miscompiled(own):
+                assembler = compared(self._solved.L, self._compiled[1], self._equations.names[1])
+
         def linear(loads: float = 1) -> FullSolver:
             system = FullSystem(self.V, *self._compiled, self._boundary, self.binding, self.shape)
+            if assembler is not None:
+                system.assemble_load = assembler
             return FullSolver(system, options, loads)
 
         steps: Steps
@@ -164,7 +172,7 @@ class Discretisation:
             return linear()
         else:
             loads, dofs = None, self.V.dofmap.index_map.size_global * self.V.dofmap.index_map_bs
-            if StepLoads.pays(self._terms, self.binding, dofs):
+            if assembler is None and StepLoads.pays(self._terms, self.binding, dofs):
                 loads = StepLoads(
                     self._solved.L, self._compiled[1], self._terms, self._u, self.binding
                 )

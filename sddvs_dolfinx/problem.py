@@ -24,7 +24,7 @@ from .functions import DerivedFunctions, Functions, as_function
 from .inputs.fixed_attributes import fixed_attributes
 from .inputs.stepping import Stepping
 from .online.threads import serial_blas
-from .parallel import require_agreement
+from .parallel import require_agreement, together
 from .report import Report, Terms, progress_bar
 from .surrogate import Surrogate
 from .training.calibration import Calibration
@@ -72,9 +72,11 @@ class Problem:
 
         In time, it is that of one ``step``, an index into ``times[1:]``.
         """
-        step = self._discrete.binding.clock.index(step)
+        with together(self._comm):
+            step = self._discrete.binding.clock.index(step)
         require_agreement(self._comm, "solve", step)
         batch = self._inputs.read_together(xi, self._comm)
+        warn_of_changed_states(self._stepping, self._comm)
         self._renew()
         if self._discrete.is_nonlinear or self._stepping is not None:
             self._release_solver()  # it has read the first guess, or keeps loads
@@ -144,8 +146,7 @@ class Problem:
         discrete = self._discrete
         if method == "explicit":
             self._require_steady_and_linear('method="explicit"', 'Use method="condensed".')
-        if self._stepping is not None:
-            warn_of_changed_states(self._stepping, self._comm)
+        warn_of_changed_states(self._stepping, self._comm)
         run: Method = partial(train_condensed, reduce=GalerkinReduction, samples=samples)
         if method == "explicit":
             run = partial(train_explicit, samples=samples, terms=terms)

@@ -48,7 +48,7 @@ def test_only_the_nonlinear_subdomain_has_points_and_iterates(fine):
     _, model = fine
     (rule,) = model._model.nonlinearity.rules
     assert rule.subdomain == 1
-    assert len(rule.points) == model.report.terms["points"] < 2 * 18**2 * 3 / 10
+    assert len(rule.points) == model.report.terms["points"] < 2 * 18**2 * 3 / 6
     assert model._model.evaluator._first_front > 0
     assert [s.interior_modes for s in model.report.subdomains.values()][2:] == [1, 1]
 
@@ -142,7 +142,11 @@ def test_a_loaded_model_iterates_with_no_dolfinx(radiating, tmp_path):
 
 
 def test_a_load_that_is_zero_for_some_samples_or_at_the_median():
-    for law, guess in [(scipy.stats.norm(0, 1), 0.5), (scipy.stats.randint(-1, 3), 0.0)]:
+    for law, guess in [
+        (scipy.stats.norm(0, 1), 0.5),
+        (scipy.stats.randint(-1, 3), 0.0),
+        (scipy.stats.randint(-1, 3), 0.5),
+    ]:
         s = cases.Square()
         u, k, load = fem.Function(s.V), s.uniform(1, 2), sddvs.RandomVariable(s.mesh, law)
         u.x.array[:] = guess

@@ -1,11 +1,15 @@
 """No wrong number in silence: branches, Newton's failures, and what is refused."""
 
+from contextlib import nullcontext
+
 import basix.ufl
 import nonlinear_cases as cases
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
 from dolfinx import fem
+from scripts import Script
 from stepped_cases import keeps_tol
 from support import distance
 
@@ -129,6 +133,9 @@ def test_what_is_refused():
         "J must be a bilinear": lambda: new(F, u, J=F),
         "cannot be a state": lambda: new(F, u, stepping=sddvs.Stepping([0, 1], update={u: u})),
         "steady linear problems": lambda: script.problem().train(method="explicit"),
+        "'snes_fd' of petsc_options": lambda: script.problem(petsc_options={"snes_fd": None}).solve(
+            [1, 1]
+        ),
         "snes_type": lambda: script.problem(petsc_options={"snes_type": "ksponly"}).solve([1, 1]),
     }.items():
         with pytest.raises(sddvs.InputError, match=message):
@@ -140,6 +147,7 @@ def test_what_is_refused():
     [
         {"snes_linesearch_type": "none", "snes_rtol": 1e-2, "snes_error_if_not_converged": True},
         {"ksp_type": "gmres", "pc_type": "ilu", "snes_max_it": 20},
+        {"snes_lag_jacobian": 3},
         {"snes_type": "newtontr", "pc_type": "lu"},
     ],
 )
@@ -181,3 +189,47 @@ def test_a_first_guess_at_which_the_jacobian_is_singular_is_named_first():
     script.guess[:] = 0
     with pytest.raises(sddvs.ConvergenceError, match=r"^[^:]*: Newton's method cannot start"):
         script.problem().solve([6, 7, 0.6, 1e4])
+
+
+def obstacle(law, n):
+    s = cases.Square(n=n)
+    u, old, load = fem.Function(s.V), fem.Function(s.V), sddvs.RandomVariable(s.mesh, law)
+    rate, share = cases.constants(s.mesh, 0, 1)
+    pushed = rate * (u - old) - share * load + 1e3 * ufl.max_value(u - 0.1, 0)
+    F = (cases.flux(u, s.v) + pushed * s.v) * s.dx(degree=1)
+    bcs = [fem.dirichletbc(0.0, cases.boundary_dofs(s.V), s.V)]
+    return Script((F,), u, [load], bcs, tags=s.tags), old, rate, share
+
+
+@pytest.mark.parametrize(("n", "seed"), [(8, 0), (24, 0), (24, 1), (24, 2)])
+def test_contact_that_no_snapshot_has_shown(n, seed):
+    law = scipy.stats.norm(1, 0.2)
+    script = obstacle(law, n)[0]
+    model = script.problem().train(1e-4, seed=seed)
+    loads = law.ppf((np.arange(92, 100) + 0.5) / 100)[:, None]  # the rest do not touch
+    errors = [distance(model.solution(xi), next(script.steps(xi))) for xi in loads]
+    assert np.sum(errors) / 100 < 1e-4
+    assert model.error_estimate(loads[-1]) > errors[-1] / 10
+
+
+def test_contact_in_one_step_of_many():
+    script, old, rate, share = obstacle(scipy.stats.uniform(1, 0.2), 24)
+    rate.value, pulse = 1, np.where(np.arange(60) == 37, 2.0, 0.5)
+    script.loop = {"times": np.arange(61.0), "update": {old: script.u}, "schedule": {share: pulse}}
+    script.starts[old] = old.x.array.copy()
+    keeps_tol(script, count=2)
+
+
+def test_a_form_that_ffcx_gets_wrong_is_refused_or_right():
+    script = cases.reaction()
+    s, u, (rate, k) = script.square, script.u, script.variables
+    parts = (
+        (k * (1 + u) * cases.flux(u, s.v) - 4 * rate * s.v) * s.dx,
+        20 * u**3 * s.v * s.dx(degree=2),
+    )
+    script.forms = (sum(parts),)
+    next(script.steps([3, 1]))
+    whole, *apart = (fem.assemble_vector(fem.form(f)).array.copy() for f in (sum(parts), *parts))
+    is_right = np.allclose(whole, sum(apart), atol=1e-9)
+    with nullcontext() if is_right else pytest.raises(sddvs.InputError, match="one degree"):
+        keeps_tol(script)

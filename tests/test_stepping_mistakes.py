@@ -11,7 +11,6 @@ from stepped_cases import heat, keeps_tol, newmark
 from support import distance
 
 import sddvs_dolfinx as sddvs
-from sddvs_dolfinx.training import factor_checks
 from sddvs_dolfinx.whole_domain.solver import FullSolver
 
 
@@ -126,7 +125,8 @@ def test_a_state_starts_from_the_values_that_it_had(script):
     problem, xi = script.problem(), [1, 1, 2]
     exact = next(script.steps(xi)).copy()
     script.old.x.array[:] = 5
-    assert distance(problem.solve(xi, 0), exact) < 1e-12
+    with pytest.warns(sddvs.SddvsWarning, match="'old' has changed"):
+        assert distance(problem.solve(xi, 0), exact) < 1e-12
     with pytest.warns(sddvs.SddvsWarning, match="'old' has changed"):
         problem.train(1e-2)
 
@@ -142,29 +142,55 @@ def test_initial_values_in_each_form():
         assert distance(problem.solve(xi, 1), exact) < 1e-12
 
 
+def test_an_initial_value_from_part_of_another_state():
+    script, xi = newmark(), [1.5, 1, 0.05]
+    _, velocity, acceleration = script.loop["update"]
+    found = []
+    for part in (velocity[1], velocity.sub(1)):
+        script.loop["initial"][acceleration] = ufl.as_vector([part, 0])
+        found.append(script.problem().solve(xi, 2))
+    del script.loop["initial"][acceleration]
+    assert distance(*found) < 1e-12
+    assert distance(found[0], script.problem().solve(xi, 2)) > 1e-2
+
+
 def test_a_scheme_that_blows_up_names_a_sample():
     with pytest.raises(sddvs.InputError, match=r"blows up for some samples, such as k\[0\] = "):
         heat("explicit").problem().train(1e-3)
 
 
-def test_a_scheme_that_blows_up_for_few_samples(monkeypatch):
-    def script(most):
-        found = heat("explicit", 6.6e-4 * np.arange(301), most=most)
-        found.forms = [ufl.replace(form, {found.loop["time"]: 0.0}) for form in found.forms]
-        del found.loop["time"]
-        return found
-
-    keeps_tol(script(1.0), 1e-2, count=1)
-    with pytest.raises(sddvs.InputError, match="blows up"):
-        script(1.9).problem().train(1e-2)
-    monkeypatch.setattr(factor_checks, "least_stable", lambda _, samples: samples[0])
-    script(1.9).problem().train(1e-2)  # random solves alone miss it
+def test_a_scheme_that_blows_up_for_few_samples_is_tried_at_the_worst():
+    script = heat("explicit", 6.6e-4 * np.arange(301), most=1.8)
+    script.forms = [ufl.replace(form, {script.loop["time"]: 0.0}) for form in script.forms]
+    del script.loop["time"]
+    assert np.abs(script.problem().solve([1.65, 1.65, 2]).x.array).max() < 5
+    with pytest.raises(sddvs.InputError, match=r"blows up .* = 1\.(79|8,)"):
+        script.problem().train(1e-2)
 
 
 def test_a_load_that_comes_late_is_no_blow_up(script):
     held = list(script.loop["schedule"])[2]
     script.loop["schedule"][held] = np.append(np.ones(10), [1e9, 1e9])
     keeps_tol(script, count=2)
+
+
+def test_a_late_pulse_after_next_to_nothing_is_no_blow_up():
+    script = newmark()
+    ((load, values),) = script.loop["schedule"].items()
+    pulse = np.exp(-(((script.loop["times"][1:] - 2.9) / 0.1) ** 2))
+    script.loop["schedule"] = {load: np.outer(pulse, values[0])}
+    assert np.abs(script.problem().solve([1.5, 1, 1e-30]).x.array).max() > 1e-4
+
+
+def test_true_growth_is_no_blow_up():
+    script = heat(times=np.linspace(0, 0.6, 151))
+    script.forms = (
+        script.forms[0] - 60 * script.square.u * script.square.v * script.square.dx,
+        script.forms[1],
+    )
+    exact = [u.copy() for u in script.steps([1, 1, 2])][-1]
+    assert np.abs(exact.x.array).max() > 1e12
+    assert distance(script.problem().solve([1, 1, 2]), exact) < 1e-9
 
 
 @pytest.mark.parametrize("interrupted", [False, True])

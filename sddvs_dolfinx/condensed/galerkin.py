@@ -16,7 +16,7 @@ from ..training.context import Training
 from ..training.interfaces import Snapshot
 from .in_time import slow_problem, with_states
 from .interior_modes import InteriorLearner, leading_modes
-from .rules import with_rules
+from .rules import Rules
 from .saddle_point import Skeleton
 
 #: A column of a trajectory below this share of the cut-off would add no mode.
@@ -55,7 +55,7 @@ class GalerkinReduction:
             for s, subdomain in self._skeleton.subdomains.items()
             if not subdomain.is_one_term
         }
-        self._points: dict[tuple[int, int], np.ndarray] = {}
+        self._rules = Rules(training, self._scale)
         self._is_symmetric = {
             s: len(sizes) == 1 and _is_symmetric(subdomain, self._problem, training.rows[:3])
             for s, subdomain in self._problem.subdomains.items()
@@ -112,10 +112,9 @@ class GalerkinReduction:
         if len(problem.scheme.weights):
             known = np.concatenate([problem.boundary_factors, *self._quotients.values()])
             separation = with_states(problem, separation, tests, known)
-        if self._training.tangent is not problem:
+        if self._training.tangent is not problem and len(separation.unknowns):
             with self._training.ledger.stopwatch("quadrature"):
-                given = snapshots, by_snapshot, self._scale, cutoff, self._points
-                separation = with_rules(self._training, separation, tests, *given)
+                separation = self._rules.added_to(separation, tests, snapshots, by_snapshot, cutoff)
         return separation
 
     def _scaled(self, face_modes: Sequence[np.ndarray], face: int) -> np.ndarray:

@@ -1,21 +1,27 @@
-"""What nonlinear terms add to the condensed method: their rules, and Newton's first guess."""
+"""What nonlinear terms add to the condensed method: a sparse rule for each."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from ..nonlinear.answers import Answers, answers_of
 from ..nonlinear.moments import Moments, moments_of
+from ..nonlinear.probes import regressed
 from ..nonlinear.quadrature import Demands, sparse_rule
+from ..nonlinear.tangent import Tangent
+from ..nonlinear.terms import Term
 from ..online.dynamics import Nonlinearity, Rule
-from ..online.program import ONE
+from ..online.model import ReducedModel, chunks
+from ..outputs.sparse_quadrature import has_kinks
 from ..parallel import together, total, united
-from ..subdomains.modes import Separation
+from ..subdomains.modes import Fields, Separation
 from ..subdomains.state_modes import fields_of
 from ..training.context import Training
 from ..training.interfaces import Snapshot
+from .guesses import first_guesses
 
 #: Moments that the rules are fitted on: at most so many for each mode of a subdomain, or this many.
 _MOMENTS_PER_MODE, _MOMENTS = 5, 160
@@ -26,85 +32,184 @@ _SPARE_DIRECTIONS = 16
 #: The rules together may move the solution by this share of the modes' cut-off.
 _SHARE = 0.5
 
-#: The guess follows the inputs once there are this many snapshots for each.
-_SNAPSHOTS_PER_INPUT = 2
+#: Answers that the rules are tried on, and how many if a term switches or the steps are many.
+_ANSWERS, _MOST_ANSWERS = 384, 4096
+
+#: A rule whose mean miss on them is this many times its accuracy is fitted again, at most so many
+#: times, with so many of the worst. The latest of those are kept for later fits.
+_LEEWAY, _REFITS, _WORST, _MOST_KEPT = 3, 3, 32, 128
+
+#: A subdomain, and a term's place in it.
+type Key = tuple[int, int]
 
 
-def with_rules(
-    training: Training,
-    separation: Separation,
-    tests: dict[int, np.ndarray],
-    snapshots: Sequence[Snapshot],
-    weights: np.ndarray,
-    scale: np.ndarray,
-    cutoff: float,
-    chosen: dict[tuple[int, int], np.ndarray],
-) -> Separation:
-    """Collective. ``weights`` take each snapshot to ``scale``, a dof's size in each sub-space.
+@dataclass(frozen=True)
+class _Task:
+    """One term, with all that its rule is made from."""
 
-    ``chosen`` keeps each term's points from one fit to the next.
-    """
-    problem, comm, terms = training.problem, training.comm, training.terms
-    widest = max(len(element.unknowns) for element in separation.elements)
-    picks = _picks(len(snapshots), len(problem.clock), max(_MOMENTS, _MOMENTS_PER_MODE * widest))
-    moments = moments_of(
-        problem, [(snapshots[i].sample, snapshots[i].values, own) for i, own in picks]
-    )
-    weights = np.concatenate([np.full(len(own), weights[i]) for i, own in picks])
-    with together(comm):
-        trials = {s: separation.subdomains[s].vectors for s in terms}
-        tangents = {
-            s: [tests[s].T @ (t.matrix @ trials[s]) for t in training.tangents[s]] for s in terms
-        }
-    jacobian = _jacobian(training, separation, united(comm, tangents))
-    effects = _effects(training, separation, jacobian, scale, widest + _SPARE_DIRECTIONS)
-    pivots = np.maximum(
-        np.abs(jacobian.diagonal()), 1e-2 * abs(jacobian).max(axis=1).toarray().ravel()
-    )
-    # The rules' misses add up in squares, and so do those of the steps.
-    count = sum(comm.allgather(sum(map(len, terms.values())))) * len(problem.clock)
-    accuracy = _SHARE * cutoff * np.sqrt(problem.layout.size / count)
-    rules, own_tests = {}, {}
-    with together(comm), np.errstate(all="ignore"):
-        for s in terms:
-            if not len(own := separation.elements[s].unknowns):
-                continue
-            metric, fields = np.linalg.qr(effects[own].T, "r"), fields_of(problem, separation, s)
-            demands = Demands(
-                trials[s],
-                tests[s],
-                metric,
-                weights,
-                np.where(pivots[own] > 0, pivots[own], np.inf),
-                accuracy,
-            )
-            for i, (term, tangent) in enumerate(zip(terms[s], training.tangents[s], strict=True)):
-                points, factors = sparse_rule(
-                    term, tangent, moments, s, demands, chosen.get((s, i), own[:0])
-                )
-                chosen[s, i] = points[: len(points) * (len(points) < len(term.table))]
-                if len(points):
-                    rows = (
-                        term.tests_at(points)
-                        .multiply(np.repeat(factors, term.width)[:, None])
-                        .tocsr()
+    key: Key
+    term: Term
+    tangent: Tangent
+    reduced_tangent: np.ndarray
+    fields: Fields
+    moments: Moments
+    demands: Demands
+
+
+class Rules:
+    """Fits the rules for each new set of modes, from the last ones. Collective."""
+
+    def __init__(self, training: Training, scale: np.ndarray) -> None:
+        """``scale`` is the size of a dof in each sub-space."""
+        self._training, self._scale = training, scale
+        self._points: dict[Key, np.ndarray] = {}
+        self._learned: dict[Key, Moments] = {}
+
+    def added_to(
+        self,
+        separation: Separation,
+        tests: dict[int, np.ndarray],
+        snapshots: Sequence[Snapshot],
+        weights: np.ndarray,
+        cutoff: float,
+    ) -> Separation:
+        """``tests`` are the test modes, and ``weights`` take each snapshot to the typical size."""
+        training, problem, comm = self._training, self._training.problem, self._training.comm
+        widest = max(len(element.unknowns) for element in separation.elements)
+        picks = _picks(
+            len(snapshots), len(problem.clock), max(_MOMENTS, _MOMENTS_PER_MODE * widest)
+        )
+        chosen = [(snapshots[i].sample, snapshots[i].values, own, weights[i]) for i, own in picks]
+        moments = moments_of(problem, chosen)
+        rows = np.vstack([problem.clock.rows(sample[None], own) for sample, _, own, _ in chosen])
+        is_first = np.concatenate([own == 0 for _, own in picks])
+        guesses, size = first_guesses(training, separation, moments, rows, is_first, self._scale)
+        start = Nonlinearity([], guesses, training.typical[: problem.sampled.width], cutoff, size)
+
+        def joined(own: dict[Key, tuple[Rule, scipy.sparse.csr_array]]) -> Separation:
+            every = united(comm, {key: rule for key, (rule, _) in own.items()}).values()
+            rules = [rule for rule in every if len(rule.points)]
+            return replace(separation, nonlinearity=replace(start, rules=rules) if rules else None)
+
+        tasks = self._tasks(separation, tests, moments, cutoff, widest)
+        with together(comm), np.errstate(all="ignore"):
+            fitted = {task.key: self._fitted(task) for task in tasks}
+        first = joined(fitted)
+        with together(comm), np.errstate(all="ignore"):
+            sparse = [
+                task for task in tasks if len(fitted[task.key][0].points) < len(task.term.table)
+            ]
+            if sparse:
+                answers = self._answers(first, sparse, len(snapshots))
+                fitted |= {
+                    task.key: self._tried(task, *fitted[task.key], answers) for task in sparse
+                }
+        return joined(fitted)
+
+    def _tasks(
+        self,
+        separation: Separation,
+        tests: dict[int, np.ndarray],
+        moments: dict[int, Moments],
+        cutoff: float,
+        widest: int,
+    ) -> list[_Task]:
+        training, problem, comm = self._training, self._training.problem, self._training.comm
+        with together(comm):
+            tangents = {
+                s: [tests[s].T @ (t.matrix @ separation.subdomains[s].vectors) for t in own]
+                for s, own in training.tangents.items()
+            }
+        jacobian = _jacobian(training, separation, united(comm, tangents))
+        effects = _effects(training, separation, jacobian, self._scale, widest + _SPARE_DIRECTIONS)
+        pivots = np.maximum(np.abs(jacobian.diagonal()), 1e-2 * _row_sizes(jacobian))
+        # The rules' misses add up in squares, and so do those of the steps.
+        count = sum(comm.allgather(sum(map(len, tangents.values())))) * len(problem.clock)
+        accuracy, tasks = _SHARE * cutoff * np.sqrt(problem.layout.size / count), []
+        with together(comm):
+            for s, terms in training.terms.items():
+                if len(own := separation.elements[s].unknowns):
+                    modes, metric = (
+                        separation.subdomains[s].vectors,
+                        np.linalg.qr(effects[own].T, "r"),
                     )
-                    tested = (rows @ tests[s]).reshape(len(points), term.width, len(own))
-                    no_probes = np.empty((rows.shape[0], 0))
-                    rules[s, i] = Rule(
-                        s, term.table.points(fields, points), tested, no_probes, tangents[s][i]
-                    )
-                    own_tests[s, i] = i, rows
-    if not (rules := united(comm, rules)):
-        return separation
-    is_first = np.concatenate([own == 0 for _, own in picks])
-    guesses, size = _guesses(training, separation, moments, is_first, scale)
-    typical = training.typical[: problem.sampled.width]
-    return replace(
-        separation,
-        nonlinearity=Nonlinearity(list(rules.values()), guesses, typical, cutoff, size),
-        terms={index: own_tests[key] for index, key in enumerate(rules) if key in own_tests},
-    )
+                    demands = Demands(modes, tests[s], metric, pivots[own], accuracy)
+                    shared = fields_of(problem, separation, s), moments[s], demands
+                    triples = enumerate(zip(terms, training.tangents[s], tangents[s], strict=True))
+                    tasks += [_Task((s, i), *triple, *shared) for i, triple in triples]
+        return tasks
+
+    def _fitted(self, task: _Task) -> tuple[Rule, scipy.sparse.csr_array]:
+        """The rule, and the weighted leaves of the test function at its points."""
+        key, term, test = task.key, task.term, task.demands.test
+        earlier, moments = (
+            self._points.get(key, np.empty(0, int)),
+            task.moments.joined(self._learned.get(key)),
+        )
+        points, factors = sparse_rule(term, task.tangent, moments, task.demands, earlier)
+        self._points[key] = points if len(points) < len(term.table) else points[:0]
+        rows = term.tests_at(points).multiply(np.repeat(factors, term.width)[:, None]).tocsr()
+        tests = (rows @ test).reshape(len(points), term.width, test.shape[1])
+        probes = (rows @ self._training.estimator.probes(key[0])).toarray()
+        return Rule(
+            key[0], term.table.points(task.fields, points), tests, probes, task.reduced_tangent
+        ), rows
+
+    def _answers(self, separation: Separation, tasks: Sequence[_Task], seed: int) -> Answers:
+        problem, none = self._training.problem, np.empty(0, np.int64)
+        system = (
+            problem.sampled,
+            separation.graph.program(),
+            separation.elements,
+            separation.unknowns,
+        )
+        model = replace(
+            ReducedModel(*system, none, none, {}, none, [], [], none, none),
+            clock=problem.clock,
+            carry=separation.states.carry,
+            nonlinearity=separation.nonlinearity,
+        )
+        switches = any(has_kinks(task.term.table.integrand) for task in tasks)
+        count = np.clip(
+            2 * len(problem.clock), _MOST_ANSWERS if switches else _ANSWERS, _MOST_ANSWERS
+        )
+        nodes = np.concatenate([field.nodes for task in tasks for field in task.fields])
+        return answers_of(model, nodes, int(count), seed)
+
+    def _tried(
+        self, task: _Task, rule: Rule, rows: scipy.sparse.csr_array, answers: Answers
+    ) -> tuple[Rule, scipy.sparse.csr_array]:
+        """The rule, fitted again if it misses on the answers, with its share of the estimate."""
+        if not len(answers.rows):
+            return rule, rows
+        demands, probes = task.demands, self._training.estimator.probes(task.key[0])
+        amounts, parts = answers.of(rule.points.nodes), []
+        for some in chunks(len(amounts), len(demands.test) // 4):
+            residuals = task.term.residuals(task.fields, answers.rows[some], amounts[some]).T
+            parts.append((residuals @ demands.test, residuals @ probes))
+        exact, probed = (
+            np.vstack(own) * answers.weights[:, None] for own in zip(*parts, strict=True)
+        )
+        for refits in range(_REFITS + 1):
+            values = rule.points.values(answers.rows, amounts).T * answers.weights[:, None]
+            misses = (exact - values @ rule.tests.reshape(-1, exact.shape[1])) @ demands.metric.T
+            misses = np.nan_to_num(np.linalg.norm(misses, axis=1), posinf=0)
+            # A term with no points must get some if any answer needs them, or nothing would see it.
+            is_blind = not len(rule.points) and misses.max() > _LEEWAY * demands.accuracy
+            is_poor = is_blind or answers.chances @ misses > _LEEWAY * demands.accuracy
+            if not is_poor or refits == _REFITS:
+                break
+            worst = np.argsort(-answers.chances * misses)[:_WORST]
+            more = answers.as_moments(worst, task.fields)
+            self._learned[task.key] = more.joined(self._learned.get(task.key), _MOST_KEPT)
+            rule, rows = self._fitted(task)
+        if len(rule.points) in (0, len(task.term.table)):
+            return rule, rows
+        return replace(rule, probes=regressed(rows, probes, values, probed)), rows
+
+
+def _row_sizes(matrix: scipy.sparse.csc_array) -> np.ndarray:
+    return np.maximum(abs(matrix).max(axis=1).toarray().ravel(), np.sqrt(np.finfo(float).tiny))
 
 
 def _picks(snapshots: int, steps: int, most: int) -> list[tuple[int, np.ndarray]]:
@@ -146,56 +251,10 @@ def _effects(
             root = np.linalg.qr(relative, "r")
             directions[own] += root.T @ np.random.default_rng(s).normal(size=(len(root), count))
     directions = total(layout.comm, directions) / np.sqrt(count)
-    rows = 1 / np.maximum(abs(jacobian).max(axis=1).toarray().ravel(), np.finfo(float).tiny)
+    rows = 1 / _row_sizes(jacobian)
     try:
         return rows[:, None] * scipy.sparse.linalg.splu(jacobian.T.multiply(rows).tocsc()).solve(
             directions
         )
     except RuntimeError:  # singular, which the model's errors will show
         return rows[:, None] * directions
-
-
-def _guesses(
-    training: Training,
-    separation: Separation,
-    moments: Moments,
-    is_first: np.ndarray,
-    scale: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """A node for each unknown, fitted to the moments; and the length of the typical unknowns.
-
-    The Dirichlet data has modes of its own, so a guess that did not follow it would have a jump at
-    the boundary. In time, later steps take only the change that comes from that data.
-    """
-    problem, graph, shares = training.problem, separation.graph, {}
-    with together(training.comm):
-        for s, fields in moments.fields.items():
-            sizes, trial = (
-                scale[problem.layout.subspaces_of(s), None],
-                separation.subdomains[s].vectors,
-            )
-            shares[s] = np.linalg.lstsq(trial / sizes, fields[0].vectors[: len(trial)] / sizes)[0]
-    found = np.zeros((len(moments.rows), len(separation.unknowns)))
-    for s, amounts in united(training.comm, shares).items():
-        found[:, separation.elements[s].unknowns] = amounts.T
-    size = float(np.sqrt(np.mean(found**2) * found.shape[1]))
-
-    data, columns = problem.boundary_factors, 1 + np.arange(problem.sampled.width)
-    given = np.append(problem.scheme.starts, data[: 0 if problem.clock.width else None])
-    if is_first.sum() > _SNAPSHOTS_PER_INPUT * (len(given) + len(columns)):
-        given = np.union1d(given, columns)
-    stages = [(data, is_first | True)] if problem.clock.width else []
-    nodes, weights = [np.array([ONE])], [np.zeros((1, found.shape[1]))]
-    for own, rows in [*stages, (given, is_first)]:
-        values = problem.values(moments.rows, own)
-        means, spreads = values[rows].mean(axis=0), values[rows].std(axis=0)
-        spreads[spreads <= 1e-9 * np.abs(means)] = np.inf
-        slopes = np.linalg.lstsq(
-            (values[rows] - means) / spreads, found[rows] - found[rows].mean(0), 1e-6
-        )[0]
-        nodes.append(own)
-        weights.append(slopes / spreads[:, None])
-        found = found - values @ weights[-1]
-    weights[0][0] = found[is_first].mean(axis=0)
-    sources, table = np.concatenate(nodes), training.comm.bcast(np.vstack(weights))
-    return np.array([graph.linear(sources, column) for column in table.T], np.int64), size

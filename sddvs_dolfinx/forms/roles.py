@@ -106,9 +106,9 @@ def warn_of_unused(
             )
 
 
-def warn_of_changed_states(stepping: Stepping, comm: Any) -> None:
+def warn_of_changed_states(stepping: Stepping | None, comm: Any) -> None:
     """Collective."""
-    for state, kept in stepping.present.items():
+    for state, kept in stepping.present.items() if stepping else ():
         if any(comm.allgather(not np.array_equal(state.x.array, kept.x.array, equal_nan=True))):
             warn(
                 f"The state {state.name!r} has changed since the Stepping was made, and starts "

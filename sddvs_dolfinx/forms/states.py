@@ -95,6 +95,9 @@ def initial_values(stepping: Stepping, V: fem.FunctionSpace) -> list[Any]:
         for c, _, column in stepping.constants
     }
 
+    states = list(stepping.update)
+    own = StandIn(V, None, states)
+
     def value_of(state: fem.Function, path: tuple[Any, ...]) -> Any:
         if state not in stepping.initial:
             return stepping.present[state]
@@ -108,8 +111,9 @@ def initial_values(stepping: Stepping, V: fem.FunctionSpace) -> list[Any]:
         value = _read(given, state.ufl_shape, subject)
         if set(ufl.domain.extract_domains(value)) - {V.mesh.ufl_domain()}:
             raise InputError(f"{subject} involves a second mesh. Interpolate it into the state.")
-        others = [f for f in extract_coefficients(value) if f in stepping.update]
-        return ufl.replace(value, frozen | {f: value_of(f, (*path, state)) for f in others})
+        held = sorted(set(own.aliases(value).values()))
+        others = {own.functions[k]: value_of(states[k - 1], (*path, state)) for k in held}
+        return ufl.replace(own.without_views(own.substituted(value)), frozen | others)
 
     return [value_of(state, ()) for state in stepping.update]
 

@@ -1,6 +1,6 @@
 """Full solutions at single steps, with their states, on each subdomain."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +14,27 @@ from .terms import Term
 
 @dataclass(frozen=True)
 class Moments:
-    """``rows`` are n samples at their steps. Mode i of each of ``fields`` is its value at row i."""
+    """On one subdomain, at n samples and their steps. Mode i of a field is its value at row i.
+
+    ``weights`` take each solution to the typical size.
+    """
 
     rows: np.ndarray
-    fields: dict[int, Fields]
+    weights: np.ndarray
+    fields: Fields
+
+    @staticmethod
+    def of(rows: np.ndarray, weights: np.ndarray, vectors: Iterable[np.ndarray]) -> "Moments":
+        return Moments(rows, weights, [Modes(own, np.arange(len(rows))) for own in vectors])
+
+    def joined(self, other: "Moments | None", most: int | None = None) -> "Moments":
+        """These and then the others, up to ``most`` in all."""
+        if other is None:
+            return self
+        pairs = zip(self.fields, other.fields, strict=True)
+        vectors = (np.hstack([a.vectors, b.vectors])[:, :most] for a, b in pairs)
+        rows, weights = np.vstack([self.rows, other.rows]), np.append(self.weights, other.weights)
+        return Moments.of(rows[:most], weights[:most], vectors)
 
     def amounts(self, term: Term) -> np.ndarray:
         """The values of a term's nodes, at each of the rows."""
@@ -25,31 +42,30 @@ class Moments:
 
 
 def moments_of(
-    problem: AffineProblem, picks: Sequence[tuple[np.ndarray, Trajectory, np.ndarray]]
-) -> Moments:
-    """For each sample, its solution and some of its steps. Collective."""
+    problem: AffineProblem, picks: Sequence[tuple[np.ndarray, Trajectory, np.ndarray, float]]
+) -> dict[int, Moments]:
+    """For each sample, its solution, some of its steps and its weight. Collective."""
     scheme, rows, found = problem.scheme, [], []
-    for sample, solution, steps in picks:
+    for sample, solution, steps, _ in picks:
         own, count = problem.clock.rows(sample[None]), len(scheme.starts)
         first = problem.values(own[:1], scheme.starts)[0] * (
             scheme.owners == np.arange(len(scheme.weights))[:, None]
         )
         states, amounts = list(np.pad(first, ((0, 0), (solution.weights.shape[1], 0)))), []
-        for weights, now in zip(
+        for scheme_weights, now in zip(
             problem.weights(own), np.pad(solution.weights, ((0, 0), (0, count))), strict=True
         ):
             amounts.append([now, *states])
-            states = renewed(weights, now, states)
+            states = renewed(scheme_weights, now, states)
         rows.append(own[steps])
         found.append(
             np.hstack([solution.columns, scheme.modes])
             @ np.transpose(amounts, (1, 2, 0))[:, :, steps]
         )
     by_source = [problem.layout.on_subdomains(own) for own in np.concatenate(found, axis=2)]
-    nodes = np.arange(sum(map(len, rows)))
-    fields: dict[int, Fields] = {
-        s: [Modes(own[s], nodes) for own in by_source]
-        for s, d in problem.subdomains.items()
-        if d.is_nonlinear
+    weights = np.concatenate([np.full(len(steps), weight) for _, _, steps, weight in picks])
+    return {
+        s: Moments.of(np.vstack(rows), weights, (own[s] for own in by_source))
+        for s, subdomain in problem.subdomains.items()
+        if subdomain.is_nonlinear
     }
-    return Moments(np.vstack(rows), fields)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..outputs.sparse_quadrature import has_kinks
 from ..outputs.tables import spread
 from .moments import Moments
 from .nonnegative import sparse_weights
@@ -24,19 +25,21 @@ _DIAGONAL = 0.1
 #: Where no rule is accurate, a term of up to so many points keeps them all.
 _SMALL = 2000
 
+#: So does one of up to this many that switches, as contact does where no sample has shown it.
+_FEW_KINKED = 256
+
 
 @dataclass(frozen=True)
 class Demands:
     """What a rule must keep, for trial and test modes on a subdomain's free dofs.
 
-    The root mean square over the moments of ``weights`` × |``metric`` × the residual's miss| must
+    The root mean square over the moments of weight × |``metric`` × the residual's miss| must
     be below ``accuracy``. ``pivots`` are the sizes of the reduced Jacobian's diagonal.
     """
 
     trial: np.ndarray
     test: np.ndarray
     metric: np.ndarray
-    weights: np.ndarray
     pivots: np.ndarray
     accuracy: float
 
@@ -75,7 +78,7 @@ class _Equations:
 
 
 def sparse_rule(
-    term: Term, tangent: Tangent, moments: Moments, s: int, demands: Demands, earlier: np.ndarray
+    term: Term, tangent: Tangent, moments: Moments, demands: Demands, earlier: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points, and the factors on their own weights, by greedy nonnegative least squares.
 
@@ -83,14 +86,14 @@ def sparse_rule(
     """
     count, rows, size = len(term.table), len(moments.rows), demands.test.shape[1]
     everything, generator = (np.arange(count), np.ones(count)), np.random.default_rng(0)
-    if count * term.width <= size:
+    if count * term.width <= size or (count <= _FEW_KINKED and has_kinks(term.table.integrand)):
         return everything
-    weights, tested = demands.weights / np.sqrt(rows), demands.test @ demands.metric.T
+    weights, tested = moments.weights / np.sqrt(rows), demands.test @ demands.metric.T
     most, points = _MOST_NUMBERS // (term.width * (rows + size) + size), everything[0]
     if count > most:
         points = np.union1d(earlier, _candidates(term, demands.test, most, generator))
     scales = demands.accuracy / (_DIAGONAL * np.sqrt(size) * demands.pivots)
-    given, parts = (moments.fields[s], moments.rows, moments.amounts(term)), []
+    given, parts = (moments.fields, moments.rows, moments.amounts(term)), []
     for some, found in term.results(*given, points):
         shape, tests = (len(some), term.width, -1), term.tests_at(some)
         leaves = term.table.operator[spread(some, tangent.slopes.shape[2])]

@@ -35,15 +35,15 @@ class Tangent:
 
 
 def tangents_at(
-    terms: dict[int, list[Term]], typical: Moments, comm: Comm
+    terms: dict[int, list[Term]], typical: dict[int, Moments], comm: Comm
 ) -> dict[int, list[Tangent]]:
     with together(comm), np.errstate(all="ignore"):
-        return {s: [_tangent(term, typical, s) for term in own] for s, own in terms.items()}
+        return {s: [_tangent(term, typical[s]) for term in own] for s, own in terms.items()}
 
 
-def _tangent(term: Term, typical: Moments, s: int) -> Tangent:
+def _tangent(term: Term, typical: Moments) -> Tangent:
     table, count, free = term.table, len(term.table), term.tests.shape[1]
-    points = table.points(typical.fields[s], np.arange(count))
+    points = table.points(typical.fields, np.arange(count))
     leaves, change = points.modes.sum(axis=2), _CHANGE * points.modes[:, :, 0]
     slopes = term.slopes(typical.rows[0], leaves)
     matrix = scipy.sparse.csr_array((free, free))

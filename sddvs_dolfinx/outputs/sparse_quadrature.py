@@ -75,7 +75,7 @@ def sparse_rule(table: Table, modes: Fields, trials: Trials, accuracy: float) ->
     if len(table) <= _FEW:
         return full_rule(table)
     known: list[tuple[np.ndarray, np.ndarray]] = []
-    first = -1 if _has_kinks(table.integrand) else 0 if len(table) > _SMALL else 2
+    first = -1 if has_kinks(table.integrand) else 0 if len(table) > _SMALL else 2
     for count in _BATCHES[first:]:
         known += [sums(table, modes, trials[i]) for i in range(len(known), 2 * count)]
         sizes = np.mean([own for _, own in known], axis=0)
@@ -96,7 +96,7 @@ def sparse_rule(table: Table, modes: Fields, trials: Trials, accuracy: float) ->
     return Rule(rows[chosen], found, bool(miss <= allowed))
 
 
-def _has_kinks(integrand: Integrand) -> bool:
+def has_kinks(integrand: Integrand) -> bool:
     """Whether the integrand switches by something that varies with the sample and the point."""
     for _, op, operands, _ in integrand.steps:
         bits = np.bitwise_or.reduce(integrand.dependence[operands[: 1 if op == Op.GATE else 2]])

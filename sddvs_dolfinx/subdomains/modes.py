@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse
 
 from ..online.dynamics import NO_CARRY, Carry, Nonlinearity
 from ..online.program import Graph
@@ -51,5 +50,3 @@ class Separation:
     states: StateNodes = field(default_factory=lambda: StateNodes({}, np.empty((0, 0)), NO_CARRY))
     starts: dict[int, np.ndarray] = field(default_factory=dict)
     nonlinearity: Nonlinearity | None = None
-    #: For this rank's rules, by index: its term's place in its subdomain, and its weighted tests.
-    terms: dict[int, tuple[int, scipy.sparse.csr_array]] = field(default_factory=dict)

@@ -120,7 +120,6 @@ def _build(training: Training, separation: Separation) -> Candidate:
         separation.states.carry,
         separation.nonlinearity,
     )
-    model = estimator.finished(model, separation)
     blocks = [
         Block(i, dofs, pieces[i].columns, modes.vectors) for i, (dofs, modes, _) in held.items()
     ]

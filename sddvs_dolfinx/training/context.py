@@ -111,10 +111,10 @@ def begin(
     with ledger.stopwatch("estimates"):
         probes, tangents = draw_probes(problem.layout, full, seed), {}
         if any(comm.allgather(bool(terms))):
-            moments = moments_of(problem, [(typical, first.values, np.array([clock.typical]))])
+            moments = moments_of(problem, [(typical, first.values, np.array([clock.typical]), 1.0)])
             tangents = tangents_at(terms, moments, comm)
         tangent = with_tangents(problem, tangents)
-        estimator = Sketcher(problem, tangent, terms, probes, np.vstack([row, rows[:255]]))
+        estimator = Sketcher(problem, tangent, probes, np.vstack([row, rows[:255]]))
     snapshots.solve(problem.sampled.draw(snapshots.first - 1, generator), aim)
     if len(problem.scheme.weights):
         snapshots.solve(factor_checks.least_stable(problem, pool)[None], aim)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse
 
 from ..online.error_estimate import Sketch
-from ..online.model import ReducedModel
 from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.modes import Separation
 from ..whole_domain.trajectory import Trajectory
@@ -63,8 +63,8 @@ class Estimator(Protocol):
     def sketch(self, s: int, separation: Separation) -> Sketch:
         """What the online estimate needs of subdomain ``s``. Not collective."""
 
-    def finished(self, model: ReducedModel, separation: Separation) -> ReducedModel:
-        """With whatever the estimate must learn from the model's own answers."""
+    def probes(self, s: int) -> scipy.sparse.csr_array:
+        """What the sketch tests a residual on subdomain ``s`` with, in columns. Not collective."""
 
     def splitting_errors(self, samples: np.ndarray, solutions: Sequence[Trajectory]) -> np.ndarray:
         """The relative error that numerical separation causes in each of ``solutions``."""

@@ -6,10 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from ..nonlinear.probes import with_probes
-from ..nonlinear.terms import Term
 from ..online.error_estimate import PROBES, Sketch, error_norms, relative, residual_sums
-from ..online.model import ReducedModel
 from ..parallel import together, total
 from ..subdomains.affine_problem import AffineProblem, Subdomain
 from ..subdomains.dof_layout import Layout
@@ -39,17 +36,16 @@ class Sketcher:
         self,
         problem: AffineProblem,
         tangent: AffineProblem,
-        terms: dict[int, list[Term]],
         probes: Probes,
         rows: np.ndarray,
     ) -> None:
         """``rows`` starts with that of Ā."""
-        self._problem, self._terms, self._probes, self._rows = problem, terms, probes, rows
+        self._problem, self._probes, self._rows = problem, probes, rows
         self._parts = scaled_parts(tangent, rows)
         self._is_plain = tangent is problem and not problem.clock.width
 
     def for_problem(self, problem: AffineProblem, tangent: AffineProblem) -> "Sketcher":
-        return Sketcher(problem, tangent, self._terms, self._probes, self._rows)
+        return Sketcher(problem, tangent, self._probes, self._rows)
 
     def sketch(self, s: int, separation: Separation) -> Sketch:
         subdomain, modes = self._problem.subdomains[s], separation.subdomains[s]
@@ -65,16 +61,12 @@ class Sketcher:
             )
         return self._sketch(s, subdomain, modes.vectors, modes.nodes, subdomain.is_one_term)
 
-    def finished(self, model: ReducedModel, separation: Separation) -> ReducedModel:
-        def by_part(s: int) -> scipy.sparse.csr_array:
-            probes, parts = self._on(s), self._parts[s]
-            blocks = [scipy.sparse.coo_array(probes[rows]) for rows, _ in parts]
-            order = np.argsort(np.concatenate([rows for rows, _ in parts]))
-            return scipy.sparse.block_diag(blocks, "csr")[order]
-
-        if model.nonlinearity is None:
-            return model
-        return with_probes(model, self._problem, separation, self._terms, by_part)
+    def probes(self, s: int) -> scipy.sparse.csr_array:
+        """Y on each part of the subdomain in turn."""
+        probes, parts = self._on(s), self._parts[s]
+        blocks = [scipy.sparse.coo_array(probes[rows]) for rows, _ in parts]
+        order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+        return scipy.sparse.block_diag(blocks, "csr")[order]
 
     def _on(self, s: int) -> np.ndarray:
         """Y on a subdomain's free dofs."""

@@ -105,7 +105,8 @@ class Branch:
         """Below a pitchfork's critical input, a first guess that is not zero dies away."""
         if self._system.anywhere(self._newton.first_guess.any()) and self._solved[1:]:
             sample, found = self._solved[-1]
-            self._by_size[self._system.anywhere(found.any())] = self._inputs.describe(sample)
+            if not self._newton.has_load(sample):
+                self._by_size[self._system.anywhere(found.any())] = self._inputs.describe(sample)
         if len(self._by_size) == 2:
             raise ConvergenceError(
                 "The solution changes between branches over the inputs: it is zero at "

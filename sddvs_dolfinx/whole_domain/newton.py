@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ..errors import ConvergenceError, InputError
 from ..forms.stand_in import StandIn
+from .mixed_rules import MiscompiledError
 from .options import PREFIX, in_database, warn_of_unused
 from .solver import FullSolver
 
@@ -23,6 +24,9 @@ _FAST, _NEAR = 0.03, 0.01
 
 #: What an iterative solver is asked for in a correction.
 _CORRECTION = 1e-6
+
+#: Options by which SNES would make the Jacobian itself.
+_OWN_JACOBIANS = ("snes_mf", "snes_fd")
 
 
 class NewtonFailedError(ConvergenceError):
@@ -46,6 +50,13 @@ class Newton:
 
     def __init__(self, linear: FullSolver, u: StandIn, options: Mapping[str, Any]) -> None:
         self.linear, self._system, self._u, self._options = linear, linear.system, u, options
+        for key in (key for key in options if key.removeprefix("-").startswith(_OWN_JACOBIANS)):
+            linear.close()
+            raise InputError(
+                f"{key!r} of petsc_options cannot be used, since Jacobians are made from J or F "
+                "and kept while they serve. Leave it out."
+            )
+        options = {k: v for k, v in options.items() if "snes_lag_" not in k}  # as is done anyway
         system, data = self._system, linear.system.data
         system.data = lambda: u.function.x.array[system.fixed] - data()
         #: The user's first guess, and the last step's solution.
@@ -122,6 +133,8 @@ class Newton:
                 self._snes.solve(None, self._x)
             if self._error is not None:
                 raise self._error
+        except MiscompiledError:
+            raise
         except InputError as error:
             raise NewtonFailedError(
                 f"one of Newton's steps met this: {error}".rstrip(".")
@@ -141,6 +154,8 @@ class Newton:
             load = self.linear.prepared(self._row)
             self._weights, self._keeps = system.scaling.rows.copy(), True
             correction = self.linear.solution(load, _CORRECTION)
+        except MiscompiledError:
+            raise
         except InputError as error:
             raise NewtonFailedError(
                 "Newton's method cannot start from its guess, as radiation cannot from zero "
@@ -177,10 +192,10 @@ class Newton:
         residual[self._system.fixed] = 0
         return self._weights * residual
 
-    def _has_load(self) -> bool:
+    def has_load(self, row: np.ndarray) -> bool:
         """Whether zero is no solution. One that is must be exact, to have no relative error."""
-        self._u.assign(np.zeros(len(self._at)))
-        residual, data = self._system.vectors(self._row)
+        self._u.assign(np.zeros(len(self._last)))
+        residual, data = self._system.vectors(row)
         residual[self._system.fixed] = data
         return self._system.anywhere(residual.any())
 
@@ -208,7 +223,9 @@ class Newton:
         change = system.norm(correction / columns) / (system.norm(moved / columns) or 1)
         is_settled = self._change / 2 < change < _SETTLED and not self._is_old
         if is_settled or (norms(correction) <= _CONVERGED * (norms(moved) + self._floor)).all():
-            is_zero = (norms(moved) <= _CONVERGED * self._floor).all() and not self._has_load()
+            is_zero = (norms(moved) <= _CONVERGED * self._floor).all() and not self.has_load(
+                self._row
+            )
             self._found = 0 * moved if is_zero else moved
         else:
             self._keeps, self._change = change < min(_FAST * self._change, _NEAR), change

@@ -26,6 +26,12 @@ _RESERVE, _FINEST = 1e-3, 2e-15
 #: second share. The scheme blows up if that grows by the third factor, or the solution is the last.
 _SUSPECT, _NUDGE, _BLOWN, _HUGE = 30, 1e-6, 1e6, 1e100
 
+#: True growth is smooth. A suspect changes by this share of itself in one of its last few steps.
+_ERRATIC, _LAST = 0.6, 3
+
+#: Two runs may differ by this share of their largest solution for no reason.
+_ROUND_OFF = 1e-10
+
 
 class Steps(Protocol):
     """Solves one step, for the states that the forms hold. Collective."""
@@ -99,15 +105,18 @@ class Stepper:
         self, sample: np.ndarray, accuracy: float, count: int, take: Callable[[np.ndarray], None]
     ) -> np.ndarray:
         """Run the first ``count`` steps, and refuse a sample whose scheme blows up."""
-        first, last, sizes = self._run(sample, accuracy, count, take)
+        first, last, sizes, changes = self._run(sample, accuracy, count, take)
         early = sizes[: -(-2 * count // 3)].max(axis=0)
-        if (sizes.max(axis=0) > _SUSPECT * early)[early > 0].any():
+        is_suspect = (sizes.max(axis=0) > _SUSPECT * early) & (early > 0)
+        is_suspect &= (changes[-_LAST:] > _ERRATIC * sizes[-_LAST:]).any(axis=0)
+        if is_suspect.any():
             system = self._system
             noise = np.random.default_rng(system.comm.rank).normal(size=len(last))
             nudge = noise * system.subspaces.spread(_NUDGE * early / system.subspaces.sizes**0.5)
             nudged = self._run(sample, accuracy, count, lambda _: None, nudge)
             start = np.maximum(system.subspaces.norms(nudged[0] - first), _NUDGE * early)
-            if (system.subspaces.norms(nudged[1] - last) > _BLOWN * start)[early > 0].any():
+            bearable = _BLOWN * start + _ROUND_OFF * sizes.max(axis=0)
+            if (system.subspaces.norms(nudged[1] - last) > bearable)[is_suspect].any():
                 raise self._blown_up(sample)
         return last
 
@@ -119,15 +128,18 @@ class Stepper:
         take: Callable[[np.ndarray], None],
         nudge: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, ...]:
-        """The first and last solutions, and the length of each in each sub-space."""
+        """The first and last solutions, and the lengths of each and of the last few changes."""
         system, rows = self._system, self._clock.rows(sample[None], slice(count))
         weights, sizes = self._states.weights(rows), np.empty((count, system.subspaces.count))
+        changes, solution = np.zeros_like(sizes), np.zeros(len(system.rows))
         bar = progress_bar(system.comm, self._progress, "stepping", "steps", count)
         with bar, system.binding.varying():
             states = [state + nudge for state in self._states.first(rows[0])]
             for index, row in enumerate(rows):
                 self._u.assign(*states, first=1)
-                solution = self._steps.step(row, index, accuracy)
+                before, solution = solution, self._steps.step(row, index, accuracy)
+                if index >= count - _LAST:
+                    changes[index] = system.subspaces.norms(solution - before)
                 sizes[index] = system.subspaces.norms(solution)
                 if not sizes[index].max() < _HUGE:
                     raise self._blown_up(sample)
@@ -138,7 +150,7 @@ class Stepper:
                 take(solution)
                 states = renewed(weights[index], solution, states)
                 bar.update()
-        return first, solution, sizes
+        return first, solution, sizes, changes
 
     def _blown_up(self, sample: np.ndarray) -> InputError:
         return InputError(
