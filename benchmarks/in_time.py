@@ -135,3 +135,9 @@ def training(b, n, steps):
         "memory": peak_gib(),
         "online": per_sample(model.outputs, model.sample(200, 2)),
     }
+
+
+def ten_times_the_steps():
+    """The ratios in training and online. The shorter is timed before and after."""
+    before, longer, after = (training(3, 72, steps) for steps in (100, 1000, 100))
+    return [2 * longer[key] / (before[key] + after[key]) for key in ("seconds", "online")]

@@ -25,6 +25,8 @@ from pymor.solvers.newton import NewtonSolver
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scripts import nonlinear_blocks
 
+import sddvs_dolfinx as sddvs
+
 set_log_levels({"pymor": "ERROR"})
 
 TOL, TESTS = 1e-4, 40
@@ -36,10 +38,11 @@ def _from_typical(script):
     return lambda xi: next(script.steps(xi)).x.array.copy()
 
 
-def compare(n, only):
+def compare(n, only, folder):
     nonlinear_blocks(3, 6, only).problem().train(1e-2)  # compiles the forms
     script = nonlinear_blocks(3, n, only)
     seconds, model = timed(lambda: script.problem().train(TOL))
+    model.save(f"{folder}/{n} {only}")
     tests, solve = model.sample(TESTS, 1), _from_typical(script)
     plain, online, errors = [], [], []
     for some in np.array_split(tests, 5):  # in turn, since the machine's speed drifts
@@ -62,6 +65,13 @@ def compare(n, only):
         "single": per_sample(lambda batch: [model.outputs(xi) for xi in batch], tests),
         "plain": 1e6 * np.median(plain),
     }
+
+
+def online_ratio(folder, *sizes):
+    """Of two models that ``compare`` saved, timed in turn."""
+    models = [sddvs.load(f"{folder}/{n} None") for n in sizes]
+    times = [[per_sample(m.outputs, m.sample(256, 2)) for m in models] for _ in range(3)]
+    return np.median([first / second for first, second in times])
 
 
 class _Cubic(Operator):

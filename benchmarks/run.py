@@ -184,11 +184,11 @@ def in_time():
     ]:
         rows.append((label, r[ours], r[theirs], r[theirs] / r[ours]))
     table("Blocks 3×3 in time", " | Ours | pyMOR | Times faster", rows)
-    sizes = [(3, 72, 100), (3, 72, 1000), (8, 72, 100), (3, 318, 1000)]
+    sizes = [(8, 72, 100), (3, 318, 1000)]
     runs = [isolated("in_time", "training", *size) for size in sizes]
     keys = "error", "solves", "seconds", "memory", "online"
     table(
-        "More steps, blocks and dofs",
+        "More blocks, steps and dofs",
         "Blocks | Dofs | Steps | Error | Trajectories | Seconds | Peak GiB | µs a trajectory",
         [
             (f"{b}×{b}", f"{r['dofs']:,}", f"{m:,}", *map(r.get, keys))
@@ -198,13 +198,15 @@ def in_time():
     table(
         "Ten times the steps",
         "Training | A trajectory",
-        [[runs[1][k] / runs[0][k] for k in ("seconds", "online")]],
+        [isolated("in_time", "ten_times_the_steps")],
     )
 
 
 def nonlinear():
     cases = [("All", 120, None), ("The middle one", 120, 4), ("All", 381, None)]
-    runs = [isolated("nonlinear", "compare", n, only) for _, n, only in cases]
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [isolated("nonlinear", "compare", n, only, folder) for _, n, only in cases]
+        growth = isolated("nonlinear", "online_ratio", folder, 381, 120)
     names = [(name, f"{r['dofs']:,}") for (name, *_), r in zip(cases, runs, strict=True)]
     table(
         "Training",
@@ -239,6 +241,7 @@ def nonlinear():
             for name, r in zip(names, runs, strict=True)
         ],
     )
+    table("Ten times the dofs", "A sample in a batch", [[growth]])
     r, ours = isolated("nonlinear", "by_pymor"), runs[0]
     table(
         "pyMOR's POD with DEIM, on the first of those",

@@ -11,8 +11,8 @@ PACKAGE = Path(sddvs_dolfinx.__file__).parent
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.name != "__init__.py"]
 
 #: A layer may import only from those after it.
-LAYERS = """problem surrogate validation saved gmsh analysis paraview condensed explicit training
-    discretisation nonlinear outputs functions whole_domain subdomains forms inputs online
+LAYERS = """problem workflow surrogate validation saved gmsh analysis paraview condensed explicit
+    training discretisation nonlinear outputs functions whole_domain subdomains forms inputs online
     mumps report on_demand paths internals environment parallel errors"""
 
 

@@ -27,6 +27,6 @@ def test_page(page, tmp_path, monkeypatch):
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     members = [
-        n for kind in (sddvs.RandomProblem, sddvs.Surrogate) for n in vars(kind) if n[0] != "_"
+        n for kind in (sddvs.RandomProblem, sddvs.Surrogate) for n in dir(kind) if n[0] != "_"
     ]
     assert [name for name in [*sddvs.__all__, *members] if name not in text] == []

@@ -39,6 +39,10 @@ _ANSWERS, _MOST_ANSWERS = 384, 4096
 #: times, with so many of the worst. The latest of those are kept for later fits.
 _LEEWAY, _REFITS, _WORST, _MOST_KEPT = 3, 3, 32, 128
 
+#: The estimate follows a smooth term's miss, so that may also be this share of the model's last
+#: estimate. Before the first, that is taken to be so many times the aim.
+_SHARE_OF_ESTIMATE, _FIRST_ESTIMATE = 0.3, 10
+
 #: A subdomain, and a term's place in it.
 type Key = tuple[int, int]
 
@@ -54,6 +58,7 @@ class _Task:
     fields: Fields
     moments: Moments
     demands: Demands
+    bearable: float  # its mean miss on the answers
 
 
 class Rules:
@@ -125,7 +130,10 @@ class Rules:
         pivots = np.maximum(np.abs(jacobian.diagonal()), 1e-2 * _row_sizes(jacobian))
         # The rules' misses add up in squares, and so do those of the steps.
         count = sum(comm.allgather(sum(map(len, tangents.values())))) * len(problem.clock)
-        accuracy, tasks = _SHARE * cutoff * np.sqrt(problem.layout.size / count), []
+        unit, history, tasks = np.sqrt(problem.layout.size / count), training.ledger.history, []
+        accuracy, estimate = _SHARE * cutoff * unit, _FIRST_ESTIMATE * training.aim
+        estimate = min(estimate, history[-1].estimate) if history else estimate
+        bearable = max(_LEEWAY * accuracy, _SHARE_OF_ESTIMATE * estimate * unit)
         with together(comm):
             for s, terms in training.terms.items():
                 if len(own := separation.elements[s].unknowns):
@@ -134,7 +142,7 @@ class Rules:
                         np.linalg.qr(effects[own].T, "r"),
                     )
                     demands = Demands(modes, tests[s], metric, pivots[own], accuracy)
-                    shared = fields_of(problem, separation, s), moments[s], demands
+                    shared = fields_of(problem, separation, s), moments[s], demands, bearable
                     triples = enumerate(zip(terms, training.tangents[s], tangents[s], strict=True))
                     tasks += [_Task((s, i), *triple, *shared) for i, triple in triples]
         return tasks
@@ -190,13 +198,16 @@ class Rules:
         exact, probed = (
             np.vstack(own) * answers.weights[:, None] for own in zip(*parts, strict=True)
         )
+        bearable = (
+            _LEEWAY * demands.accuracy if has_kinks(task.term.table.integrand) else task.bearable
+        )
         for refits in range(_REFITS + 1):
             values = rule.points.values(answers.rows, amounts).T * answers.weights[:, None]
             misses = (exact - values @ rule.tests.reshape(-1, exact.shape[1])) @ demands.metric.T
             misses = np.nan_to_num(np.linalg.norm(misses, axis=1), posinf=0)
             # A term with no points must get some if any answer needs them, or nothing would see it.
             is_blind = not len(rule.points) and misses.max() > _LEEWAY * demands.accuracy
-            is_poor = is_blind or answers.chances @ misses > _LEEWAY * demands.accuracy
+            is_poor = is_blind or answers.chances @ misses > bearable
             if not is_poor or refits == _REFITS:
                 break
             worst = np.argsort(-answers.chances * misses)[:_WORST]
