@@ -143,8 +143,9 @@ class Rules:
                     )
                     demands = Demands(modes, tests[s], metric, pivots[own], accuracy)
                     shared = fields_of(problem, separation, s), moments[s], demands, bearable
-                    triples = enumerate(zip(terms, training.tangents[s], tangents[s], strict=True))
-                    tasks += [_Task((s, i), *triple, *shared) for i, triple in triples]
+                    for i, term in enumerate(terms):
+                        pair = training.tangents[s][i], tangents[s][i]
+                        tasks.append(_Task((s, i), term, *pair, *shared))
         return tasks
 
     def _fitted(self, task: _Task) -> tuple[Rule, scipy.sparse.csr_array]:
