@@ -34,6 +34,11 @@ def test_a_bifurcation_raises(ranges, seed):
         cases.bistable(*ranges).problem().train(1e-3, seed=seed)
 
 
+def test_a_first_guess_that_leads_to_different_branches_raises():
+    with pytest.raises(sddvs.ConvergenceError, match=r"jumps between branches.*leads to another"):
+        cases.bistable((0.4, 2), (0.001, 0.002), 0.4).problem().train(1e-3)
+
+
 def test_one_branch_of_several_is_followed():
     for guess in (2, -2):
         model = keeps_tol(cases.bistable((1, 2), (-0.1, 0.15), guess))

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import stepped_cases as cases
 import ufl
+from dolfinx import fem
 from scripts import blocks_in_time
 from stepped_cases import UNEVEN, heat, keeps_tol, trajectory_errors
-from support import distance
+from support import Square, distance
 
+import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.online import marcher
 from sddvs_dolfinx.online.clock import Clock, shared_factors
 from sddvs_dolfinx.online.dynamics import NO_CARRY
@@ -69,16 +71,17 @@ def test_validation_and_the_estimate_follow_the_plain_loop():
     assert ((ratios > 1 / 3) & (ratios < 3)).all()
 
 
-def test_a_source_that_is_on_for_one_step_of_many():
-    script = cases.moving_source()
-    t, s, (a, L) = script.loop["time"], script.square, script.forms
-    pulse = ufl.conditional(abs(t - 20.1) < 0.01 * (1 + s.x[0]), 50 * s.x[1], 0)
-    script.forms = a, ufl.replace(L, {t: 0.5}) + pulse * s.v * s.dx
-    script.loop["times"], script.data = 0.1 * np.arange(401), []
-    model = script.problem().train(1e-3)
-    xi = model.sample(1, 7)[0]
-    exact = next(u for step, u in enumerate(script.steps(xi)) if step == 200)
-    assert distance(model.solution(xi, 200), exact) < 1e-3
+@pytest.mark.parametrize("step", [7, 1500, 2999])
+def test_a_source_that_is_on_for_one_step_of_thousands_is_separated(step):
+    s, times = Square(), np.arange(3001.0)
+    k, u, (t, when) = s.uniform(1, 2), fem.Function(s.V), cases.constants(s.mesh, 0, step + 1)
+    L = ufl.conditional(abs(t - when) < 0.1 * (1 + s.x[0]), 50, 0) * s.v * s.dx
+    stepping = sddvs.Stepping(times, update={}, time=t)
+    problem = sddvs.RandomProblem(k * s.u * s.v * s.dx, L, u=u, stepping=stepping, subdomains=1)
+    affine = problem._discrete.affine(0, 1e-3, 1e-3)
+    (whole,), rows = affine.subdomains.values(), affine.clock.rows(np.ones((1, 1)))
+    totals = affine.values(rows, whole.load_factors) @ whole.loads.sum(axis=1)
+    assert totals == pytest.approx(50 * (np.arange(3000) == step))
 
 
 def test_one_factorisation_for_each_distinct_matrix(monkeypatch):

@@ -175,11 +175,12 @@ def test_a_load_that_comes_late_is_no_blow_up(script):
 
 
 def test_a_late_pulse_after_next_to_nothing_is_no_blow_up():
-    script = newmark()
+    script = newmark(np.linspace(0, 3, 61))
     ((load, values),) = script.loop["schedule"].items()
-    pulse = np.exp(-(((script.loop["times"][1:] - 2.9) / 0.1) ** 2))
+    pulse = np.exp(-(((script.loop["times"][1:] - 3.0) / 0.13) ** 2))
     script.loop["schedule"] = {load: np.outer(pulse, values[0])}
-    assert np.abs(script.problem().solve([1.5, 1, 1e-30]).x.array).max() > 1e-4
+    found = script.problem().solve([[1.5, 1, kick] for kick in np.geomspace(1e-24, 1e-18, 7)])
+    assert distance(found[0], found[-1]) < 1e-9
 
 
 def test_true_growth_is_no_blow_up():

@@ -142,10 +142,14 @@ class Rules:
                         np.linalg.qr(effects[own].T, "r"),
                     )
                     demands = Demands(modes, tests[s], metric, pivots[own], accuracy)
-                    shared = fields_of(problem, separation, s), moments[s], demands, bearable
+                    fields = fields_of(problem, separation, s)
                     for i, term in enumerate(terms):
-                        pair = training.tangents[s][i], tangents[s][i]
-                        tasks.append(_Task((s, i), term, *pair, *shared))
+                        whole, reduced = training.tangents[s][i], tangents[s][i]
+                        tasks.append(
+                            _Task(
+                                (s, i), term, whole, reduced, fields, moments[s], demands, bearable
+                            )
+                        )
         return tasks
 
     def _fitted(self, task: _Task) -> tuple[Rule, scipy.sparse.csr_array]:
