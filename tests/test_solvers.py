@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 from problems import LU, blocks, flux
 from support import Square, check, distance
 
@@ -69,3 +70,16 @@ def test_blocks_of_samples_on_old_factors(spread, converges, monkeypatch):
     check(blocks(3, 9, dim=3, distribution=scipy.stats.loguniform(1, spread)), 1e-5)
     assert results
     assert all((result is not None) == converges for result in results)
+
+
+@pytest.mark.parametrize("options", [{}, {"pc_type": "lu"}, {"ksp_type": "gmres", "pc_type": "lu"}])
+def test_an_unsymmetric_matrix_has_no_more_fill_than_in_plain_dolfinx(options):
+    case = convection()
+    problem = case.problem(petsc_options=options)
+    problem.solve([1.0])
+    case.assign([1.0])
+    plain = LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options_prefix="p_", petsc_options=LU)
+    plain.solve()
+    solvers = problem._kept[0]._ksp, plain.solver
+    ours, theirs = (ksp.getPC().getFactorMatrix().getMumpsInfog(29) for ksp in solvers)
+    assert 0 < ours < 1.3 * theirs

@@ -244,6 +244,11 @@ class FullSolver:
             pc.setType("lu")
             pc.setFactorOrdering("nd")
             return ksp
+        if self._options.get("pc_type") in ("lu", "cholesky"):
+            pc.setType(self._options["pc_type"])
+        # Before the options are read, or MUMPS is handed an ordering that was meant for PETSc's
+        # own LU, and makes up to twenty times the fill.
+        pc.setFactorSolverType(self._options.get("pc_factor_mat_solver_type", "mumps"))
         ksp.setFromOptions()
         ksp.setErrorIfNotConverged(False)  # each failure is looked at here
         if pc.getType() in ("lu", "cholesky") and "pc_factor_mat_solver_type" not in self._options:
