@@ -64,10 +64,10 @@ class Surrogate:
         faces = model.face_count
         self.interface = Separated(model, functions, range(faces))
         self.boundary = Separated(model, functions, range(faces, faces + 1))
-        self.interiors = {
-            int(tag): Separated(model, functions, range(piece, piece + 1))
-            for piece, tag in enumerate(model.tags, faces + 1)
-        }
+        self.interiors = {}
+        for tag in dict.fromkeys(model.tags.tolist()):  # one that was cut has several pieces
+            own = faces + 1 + np.flatnonzero(model.tags == tag)
+            self.interiors[tag] = Separated(model, functions, range(own[0], own[-1] + 1))
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         """``(n, d)`` independent samples of the inputs, the same as ``RandomProblem.sample``."""
@@ -76,7 +76,7 @@ class Surrogate:
     def coefficients(self, xi: Any) -> np.ndarray:
         """``(n, N)``: every stochastic factor needed to rebuild the solution."""
         model = self._model
-        return model.values(_batch(model, xi), model.clock.readings(model.coefficient_nodes))
+        return model.ask(xi, model.clock.readings(model.coefficient_nodes))
 
     def solution(self, xi: Any, step: int = -1) -> Any:
         """A Function in the user's space, boundary data included; a list for several samples."""
@@ -106,7 +106,8 @@ class Surrogate:
         with together(self._comm):
             step = self._model.clock.index(step)
         require_agreement(self._comm, "this call", step)
-        return _batch(self._model, self._model.inputs.read_together(xi, self._comm)), step
+        inputs = self._model.inputs
+        return inputs.read_and_warn(inputs.read_together(xi, self._comm)), step
 
     def _field(self, own: Any, name: str, xi: Any, step: Any) -> Any:
         rows = own.field.values(self._model, *self._shared(xi, step)).T
@@ -116,12 +117,12 @@ class Surrogate:
     def outputs(self, xi: Any) -> dict[str, np.ndarray]:
         """By name: ``(n,)`` for a form or a maximum, and ``(n, points, *shape)`` for points."""
         model = self._with_outputs()
-        return model.by_output(model.values(_batch(model, xi), model.output_nodes))
+        return model.by_output(model.ask(xi, model.output_nodes))
 
     def gradient(self, xi: Any) -> dict[str, np.ndarray]:
         """The derivatives of ``outputs``, exact for the surrogate, on one more axis of length d."""
         model = self._with_outputs()
-        return model.by_output(model.gradients(_batch(model, xi), model.output_nodes))
+        return model.by_output(model.gradients(model.inputs.read_and_warn(xi), model.output_nodes))
 
     def _with_outputs(self) -> ReducedModel:
         if not self._model.outputs:
@@ -252,7 +253,7 @@ class Separated:
     def coefficients(self, xi: Any) -> np.ndarray:
         """``(n, modes)``, or ``(n, steps, modes)``, at a cost that does not depend on the mesh."""
         nodes = self._model.coefficient_nodes[self._columns]
-        return self._model.values(_batch(self._model, xi), self._model.clock.readings(nodes))
+        return self._model.ask(xi, self._model.clock.readings(nodes))
 
     @property
     def modes(self) -> Sequence[Any]:
@@ -295,12 +296,6 @@ def load(path: str | os.PathLike[str], V: Any = None) -> Surrogate:
     from .saved import modes as saved_modes
 
     return Surrogate(*saved_modes.load(path, V))
-
-
-def _batch(model: ReducedModel, xi: Any) -> np.ndarray:
-    batch = model.inputs.read(xi)
-    model.inputs.warn_if_far(batch)
-    return batch
 
 
 def _unused(name: str, taken: Container[str]) -> str:

@@ -1,5 +1,8 @@
 """The compiled kernels against NumPy."""
 
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -97,6 +100,10 @@ def test_reduced_solve_and_adjoint_equal_dense_ones(kind, seed):
         found, failed = method(batch, unknowns)
         assert not len(failed)
         np.testing.assert_allclose(found, expected, atol=1e-8 * np.abs(expected).max())
+        for row, wanted in zip(batch[:3, None], expected[:3, None], strict=True):
+            alone = evaluator.alone(row, unknowns, expected is slopes)
+            if kind == "definite" or alone is not None:  # else it takes pivoting
+                np.testing.assert_allclose(alone, wanted, atol=1e-8 * np.abs(expected).max())
 
 
 def test_a_singular_sample_fails_alone():
@@ -105,8 +112,12 @@ def test_a_singular_sample_fails_alone():
     terms = np.array([[[1, -1], [-1, 1]], [[1, 0], [0, 0]]]) / 3
     element = Element(np.arange(2), np.array([ONE, 1]), terms, np.array([ONE]), np.ones((1, 2)))
     batch = np.array([[1.0], [0.0], [1e-16], [2.0]])
-    values, failed = Evaluator(graph.program(), [element], unknowns).values(batch, unknowns)
+    evaluator = Evaluator(graph.program(), [element], unknowns)
+    values, failed = evaluator.values(batch, unknowns)
     assert failed.tolist() == [1, 2]
+    alone = [evaluator.alone(row, unknowns, False) for row in batch[:, None]]
+    assert [found is None for found in alone] == [False, True, True, False]
+    np.testing.assert_allclose(alone[3], [[3, 6]])
     np.testing.assert_allclose(values, [[6, 9], [np.nan] * 2, [np.nan] * 2, [3, 6]])
 
 
@@ -121,6 +132,40 @@ def test_threads_give_the_same_numbers(monkeypatch):
         monkeypatch.setattr(threads, "available", lambda count=count: count)
         results.append(evaluator.values(batch, unknowns)[0])
     np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_a_lone_sample_with_fronts_of_every_width(is_symmetric):
+    rng = np.random.default_rng(0)
+    for size in range(1, 60):
+        terms = rng.normal(size=(2, 1, size, size))
+        terms = terms + is_symmetric * terms.mT + 6 * size * np.eye(size)
+        owns = np.arange(size), size - 1 - size // 3 + np.arange(size)
+        one, graph = np.array([ONE]), Graph(1)
+        elements = [
+            Element(own, one, term, one, np.ones((1, size)))
+            for own, term in zip(owns, terms, strict=True)
+        ]
+        unknowns = graph.given(owns[1][-1] + 1)
+        matrix, load = np.zeros((len(unknowns),) * 2), np.bincount(np.concatenate(owns))
+        for own, term in zip(owns, terms, strict=True):
+            matrix[np.ix_(own, own)] += term[0]
+        found = Evaluator(graph.program(), elements, unknowns).alone(
+            np.ones((1, 1)), unknowns, False
+        )
+        np.testing.assert_allclose(found[0], np.linalg.solve(matrix, load), rtol=1e-11)
+
+
+def test_lone_samples_from_several_threads_and_after_pickling():
+    size, elements = random_system("definite", 1)
+    graph = Graph(3)
+    unknowns = graph.given(size)
+    evaluator = Evaluator(graph.program(), elements, unknowns)
+    batch = np.random.default_rng(0).uniform(0.5, 2, (2000, 1, 3))
+    with ThreadPoolExecutor(4) as pool:
+        found = np.vstack(list(pool.map(lambda row: evaluator.alone(row, unknowns, False), batch)))
+    expected = pickle.loads(pickle.dumps(evaluator)).values(batch[:, 0], unknowns)[0]
+    np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max())
 
 
 def test_ranks_share_the_cores(monkeypatch):

@@ -1,15 +1,16 @@
 """Evaluates nodes of a program, and their gradients, for batches of samples."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import lane_solver as solver
 from . import threads
 from .interpreter import backward, forward, schedule
-from .jit import kernel
-from .lanes import WIDTH, load, slots, spread, store
+from .jit import bundled, kernel
+from .lanes import WIDTH, load, narrow_slots, read, slots, spread_for, store, width_of, write
 from .operations import Op
 from .pivoted_solver import PivotedSystem
 from .program import ONE, Graph, Program
@@ -17,13 +18,26 @@ from .sparsity import Element, Plan, analyse
 
 _NO_NODES = np.empty(0, np.int64)
 _NO_SYSTEM = analyse([], _NO_NODES)
+_NO_GRADIENTS = np.empty((1, 0, 0))
+
+#: Jobs that are kept for the next call.
+_MOST_JOBS = 8
 
 
-class _Job(NamedTuple):
-    before: np.ndarray  # the nodes to compute before the system is solved
+class _Nodes(NamedTuple):
+    before: np.ndarray  # to compute before the system is solved
     after: np.ndarray
     targets: np.ndarray
-    checked: np.ndarray  # the nodes that must be finite
+    checked: np.ndarray  # these must be finite
+
+
+@dataclass(frozen=True)
+class _Job:
+    """The work for some targets. ``idle`` has kits for a lone sample that no thread is using."""
+
+    nodes: _Nodes
+    plan: Plan
+    idle: list[Any] = field(default_factory=list)
 
 
 class Evaluator:
@@ -47,8 +61,13 @@ class Evaluator:
         self._factors = np.concatenate(
             [_NO_NODES, *(nodes for e in elements for nodes in (e.factors, e.load_factors))]
         )
-        #: About the multiplications that one sample takes.
+        #: About the multiplications that one sample takes in the system, and in all.
+        self.system_work = self._plan.work
         self.work = self._plan.work + len(program.operands) + 10 * len(program.ops)
+        self._jobs: dict[bytes, _Job] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_jobs": {}}
 
     def values(self, batch: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes' values, ``(n, nodes)``, and the indices of the samples that failed."""
@@ -60,29 +79,62 @@ class Evaluator:
         _, gradients, failed = self._run(batch, nodes, batch.shape[1])
         return gradients, failed
 
+    def alone(
+        self, batch: np.ndarray, nodes: np.ndarray, differentiates: bool
+    ) -> np.ndarray | None:
+        """The values or derivatives of a batch of one, quickly; None if they are in doubt.
+
+        Its kernel has one lane, and is compiled only for those who ask.
+        """
+        job, count = self._job(nodes), len(nodes)
+        try:
+            kit, doubtful = job.idle.pop()
+        except IndexError:
+            room = narrow_slots if len(job.plan.nodes) else slots
+            kit, doubtful = self._kit(job, room, True), np.empty(1, bool)
+        values = np.empty((1, count))
+        gradients = np.empty((1, count, batch.shape[1])) if differentiates else _NO_GRADIENTS
+        _sweep(kit, batch.copy(), values, gradients, doubtful)
+        if doubtful[0]:
+            return None
+        job.idle.append((kit, doubtful))
+        return gradients if differentiates else values
+
     def _run(self, batch: np.ndarray, targets: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
-        job, plan = self._job(np.array(targets, np.int64))
+        job = self._job(np.asarray(targets, np.int64))
         batch = np.require(batch, np.float64, ["C", "W"])
         values = np.empty((len(batch), len(targets)))
         gradients = np.empty((len(batch), len(targets), width))
         doubtful = np.zeros(len(batch), bool)
 
         def task(rows: slice) -> None:
-            room = slots(len(self._program.ops)), slots(len(self._program.ops) * (width > 0))
             arrays = (array[rows] for array in (batch, values, gradients, doubtful))
-            _sweep(self._program, job, plan, solver.workspace(plan), *room, *arrays)
+            _sweep(self._kit(job, slots, width > 0), *arrays)
 
         threads.over_samples(task, len(batch), self.work)
         failed = np.flatnonzero(doubtful)
-        if plan is not _NO_SYSTEM:
+        if len(job.plan.nodes):
             for start in range(0, len(failed), WIDTH):
                 rows = failed[start : start + WIDTH]
-                values[rows], gradients[rows], doubtful[rows] = self._pivot(job, batch[rows], width)
+                found = self._pivot(job.nodes, batch[rows], width)
+                values[rows], gradients[rows], doubtful[rows] = found
             failed = failed[doubtful[failed]]
         values[failed] = gradients[failed] = np.nan
         return values, gradients, failed
 
-    def _job(self, targets: np.ndarray) -> tuple[_Job, Plan]:
+    def _kit(self, job: _Job, room: Callable[[int], np.ndarray], has_adjoints: bool) -> Any:
+        """All that one thread's ``_sweep`` needs but the samples."""
+        size, work = len(self._program.ops), solver.workspace(job.plan, room)
+        values, adjoints = room(size), room(size * has_adjoints)
+        return bundled((self._program, job.nodes, job.plan, work, values, adjoints))
+
+    def _job(self, targets: np.ndarray) -> _Job:
+        if (job := self._jobs.get(key := targets.tobytes())) is None:
+            job = self._planned(targets.copy())
+            self._jobs = dict(list(self._jobs.items())[1 - _MOST_JOBS :]) | {key: job}
+        return job
+
+    def _planned(self, targets: np.ndarray) -> _Job:
         checked = np.concatenate([targets, self._guards])
         needed = schedule(self._program, checked)
         solves = bool(needed[self._unknowns].any())
@@ -90,10 +142,10 @@ class Evaluator:
             needed |= schedule(self._program, self._factors)
         nodes = np.flatnonzero(needed & (self._program.ops != Op.GIVEN))
         split = np.searchsorted(nodes, self._unknowns[0]) if solves else len(nodes)
-        job = _Job(nodes[:split], nodes[split:], targets, checked)
-        return job, self._plan if solves else _NO_SYSTEM
+        ordered = _Nodes(nodes[:split], nodes[split:], targets, checked)
+        return _Job(ordered, self._plan if solves else _NO_SYSTEM)
 
-    def _pivot(self, job: _Job, batch: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
+    def _pivot(self, job: _Nodes, batch: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
         """``_sweep`` for one group of samples, with a pivoted solve."""
         program, count = self._program, len(batch)
         flat_values, flat_adjoints = slots(len(program.ops)), slots(len(program.ops))
@@ -131,54 +183,46 @@ class GraphValues:
 
 @kernel
 def _sweep(
-    program: Program,
-    job: _Job,
-    plan: Plan,
-    work: solver.Workspace,
-    values: np.ndarray,
-    adjoints: np.ndarray,
-    batch: np.ndarray,
-    results: np.ndarray,
-    gradients: np.ndarray,
-    doubtful: np.ndarray,
+    kit: Any, batch: np.ndarray, results: np.ndarray, gradients: np.ndarray, doubtful: np.ndarray
 ) -> None:
-    """Take a batch through the program, ``WIDTH`` samples at a time."""
-    before, after, targets, checked = job
-    width, solves = batch.shape[1], len(plan.nodes) > 0
-    flags = np.zeros(WIDTH, np.bool_)
-    for start in range(0, len(batch), WIDTH):
-        count = min(WIDTH, len(batch) - start)
-        store(values, ONE, spread(1.0))
-        for lane in range(WIDTH):
-            flags[lane] = False
+    """Take a batch through the program, with a sample in each lane."""
+    program, nodes, plan, work, values, adjoints = kit.contents
+    before, after, targets, checked = nodes
+    width, solves, lanes = batch.shape[1], len(plan.nodes) > 0, width_of(values)
+    flags, zero, one = np.zeros(lanes, np.bool_), spread_for(values, 0.0), spread_for(values, 1.0)
+    for start in range(0, len(batch), lanes):
+        count = min(lanes, len(batch) - start)
+        store(values, ONE, one)
+        for lane in range(lanes):
+            flags[lane], row = False, start + min(lane, count - 1)
             for column in range(width):
-                values[(1 + column) * WIDTH + lane] = batch[start + min(lane, count - 1), column]
+                write(values, (1 + column) * lanes + lane, batch[row, column])
         forward(program, before, values)
         if solves:
             solver.solve(plan, work, values, flags)
             forward(program, after, values)
         for lane in range(count):
             for index in range(len(targets)):
-                results[start + lane, index] = values[np.uint64(targets[index] * WIDTH + lane)]
-        poison = spread(0.0)  # stays zero unless it meets a value that is not finite
+                results[start + lane, index] = read(values, targets[index] * lanes + lane)
+        poison = zero  # stays so unless it meets a value that is not finite
         for node in checked:
-            poison += load(values, node) * spread(0.0)
+            poison += load(values, node) * zero
 
         if gradients.shape[2]:
             if solves:
                 solver.multiply(plan, work.solution, work.products)
             for index in range(len(targets)):
-                store(adjoints, targets[index], spread(1.0))
+                store(adjoints, targets[index], one)
                 if solves:
                     backward(program, after, values, adjoints)
                     solver.solve_adjoint(plan, work, adjoints)
                 backward(program, before, values, adjoints)
                 for column in range(width):
                     for lane in range(count):
-                        slope = adjoints[(1 + column) * WIDTH + lane]
+                        slope = read(adjoints, (1 + column) * lanes + lane)
                         gradients[start + lane, index, column] = slope
-                    store(adjoints, 1 + column, spread(0.0))
+                    store(adjoints, 1 + column, zero)
 
         store(values, ONE, poison)
         for lane in range(count):
-            doubtful[start + lane] = flags[lane] or values[lane] != 0
+            doubtful[start + lane] = flags[lane] or read(values, lane) != 0

@@ -42,7 +42,7 @@ def dependents(program: Program, sources: np.ndarray) -> np.ndarray:
 
 @uncounted_kernel
 def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
-    """Compute the slots of ``values``, wide or not, for ``nodes``, in order."""
+    """Compute the slots of ``values``, of any width, for ``nodes``, in order."""
     ops, starts, operands, weights = program
     width = width_of(values)
     for node in nodes:
@@ -104,34 +104,42 @@ def tangent(program: Program, nodes: np.ndarray, values: np.ndarray, slopes: np.
 def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: np.ndarray) -> None:
     """Pass the adjoint of each of ``nodes``, last first, to its operands, and clear it."""
     ops, starts, operands, weights = program
+    width = width_of(values)
     for position in range(len(nodes) - 1, -1, -1):
         node = nodes[position]
         op, start, stop = ops[node], starts[node], starts[node + 1]
         idle = True
-        for lane in range(WIDTH):
-            idle &= adjoints[node * WIDTH + lane] == 0
+        for lane in range(width):
+            idle &= read(adjoints, node * width + lane) == 0
         if idle:
             continue
         adjoint = load(adjoints, node)
         if op == Op.LINEAR:
             for k in range(start, stop):
-                share = adjoint * spread(weights[k])
+                share = adjoint * spread_for(values, weights[k])
                 store(adjoints, operands[k], load(adjoints, operands[k]) + share)
         elif op == Op.DOT:
             for k in range(start, stop):
                 share = chain(adjoint, load(values, operands[start + ((k - start) ^ 1)]))
                 store(adjoints, operands[k], load(adjoints, operands[k]) + share)
         else:
-            first, last = operands[start] * WIDTH, operands[stop - 1] * WIDTH
-            for lane in range(WIDTH):
-                weight, value = adjoints[node * WIDTH + lane], values[node * WIDTH + lane]
+            first, last = operands[start] * width, operands[stop - 1] * width
+            for lane in range(width):
+                weight, value = (
+                    read(adjoints, node * width + lane),
+                    read(values, node * width + lane),
+                )
                 if weight != 0:
                     by_first, by_last = _slopes(
-                        op, values[first + lane], values[last + lane], value
+                        op, read(values, first + lane), read(values, last + lane), value
                     )
-                    adjoints[first + lane] += weight * by_first if by_first != 0 else 0.0
-                    adjoints[last + lane] += weight * by_last if by_last != 0 else 0.0
-        store(adjoints, node, spread(0.0))
+                    if by_first != 0:
+                        write(
+                            adjoints, first + lane, read(adjoints, first + lane) + weight * by_first
+                        )
+                    if by_last != 0:
+                        write(adjoints, last + lane, read(adjoints, last + lane) + weight * by_last)
+        store(adjoints, node, spread_for(values, 0.0))
 
 
 def _by_operation(signature: Any, function_of: Callable[[Op], Callable[..., Any]]) -> Any:

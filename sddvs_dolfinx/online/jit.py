@@ -1,5 +1,6 @@
 """How the kernels are compiled and cached."""
 
+import inspect
 import pickle
 import re
 import zlib
@@ -11,7 +12,8 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
-from numba.core.types import unliteral
+from numba.core.types import StructRef, unliteral
+from numba.experimental import structref
 
 from .lanes import WIDTH
 
@@ -38,17 +40,19 @@ class _OptionalCache(FunctionCache):
 
 
 @cache
-def _checksum(module: str) -> int:
-    """Of a module of this folder, and of all there that it imports, directly or not."""
-    source = Path(__file__).with_name(f"{module}.py").read_bytes()
+def _checksum(module: Path) -> int:
+    """Of a module, and of all in its folder that it imports, directly or not."""
+    source = module.read_bytes()
     imported = re.findall(rb"^from \.(?: import )?(\w+)", source, re.MULTILINE)
-    return zlib.crc32(source + str([_checksum(name.decode()) for name in imported]).encode())
+    return zlib.crc32(
+        source + str([_checksum(module.with_stem(name.decode())) for name in imported]).encode()
+    )
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and cache on disk where that is possible."""
     # Numba's cache watches only a kernel's own file, and not those of the kernels that it calls.
-    function.__qualname__ += f"_{WIDTH}_{_checksum(function.__module__.rpartition('.')[2]):08x}"
+    function.__qualname__ += f"_{WIDTH}_{_checksum(Path(inspect.getfile(function))):08x}"
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     with suppress(RuntimeError, OSError):  # no folder is writable
         compiled._cache = _OptionalCache(function)  # as cache=True does with Numba's own class
@@ -78,3 +82,24 @@ def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:
 def inlined_kernel(function: Callable[..., Any]) -> Any:
     """For a thin layer between large kernels. Numba compiles all below each layer once more."""
     return inner_kernel(function, inline="always")
+
+
+@structref.register
+class _BundleType(StructRef):
+    pass
+
+
+class _Bundle(structref.StructRefProxy):
+    pass
+
+
+structref.define_proxy(_Bundle, _BundleType, ["contents"])
+
+
+@kernel
+def bundled(contents: Any) -> Any:
+    """A tuple that a kernel takes as one pointer, and finds in ``.contents``.
+
+    Passing forty arrays takes longer than solving a small system.
+    """
+    return _Bundle(contents)

@@ -4,12 +4,14 @@ Lanes cannot pivot differently, so none pivots. Each solution is checked instead
 that fails is flagged for ``pivoted_solver.py``.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .jit import inlined_kernel, inner_kernel
-from .lanes import WIDTH, load, magnitude, slots, spread, store
+from .lanes import load, magnitude, read, spread, spread_for, store, width_of
+from .lone_solver import factorise_alone, room_alone
 from .sparsity import TILE, Fronts, Plan, Table
 
 NEARLY_SINGULAR = 1e-12
@@ -28,17 +30,18 @@ class Workspace(NamedTuple):
     products: np.ndarray
 
 
-def workspace(plan: Plan) -> Workspace:
+def workspace(plan: Plan, slots: Callable[[int], np.ndarray]) -> Workspace:
     size = len(plan.nodes)
+    scaled = room_alone(plan.fronts) if slots(0).ndim == 3 else TILE * size
     # A tile may read past the end of the last panel. What it reads there is not used.
-    sizes = plan.entries + TILE * size, TILE * size, size, size, size, size, len(plan.product_rows)
+    sizes = plan.entries + TILE * size, scaled, size, size, size, size, len(plan.product_rows)
     return Workspace(*map(slots, sizes))
 
 
 @inner_kernel
 def clear(array: np.ndarray, start: int, stop: int) -> None:
     for slot in range(start, stop):
-        store(array, slot, spread(0.0))
+        store(array, slot, spread_for(array, 0.0))
 
 
 @inner_kernel
@@ -68,19 +71,19 @@ def solve(plan: Plan, work: Workspace, values: np.ndarray, doubtful: np.ndarray)
     substitute_down(plan.fronts, panels, inverse_pivots, solution, 0)
     substitute_up(plan.fronts, panels, inverse_pivots, solution, plan.fronts.mirror)
 
-    definite = plan.fronts.mirror == 0
-    margin = spread(0.0)  # negative if the solution is too large for its load
+    definite, lanes = plan.fronts.mirror == 0, width_of(values)
+    margin = spread_for(values, 0.0)  # negative if the solution is too large for its load
     for row in range(len(plan.nodes)):
         store(values, plan.nodes[row], load(solution, row))
         margin += magnitude(load(residual, row)) / load(row_scale, row)
-        margin = margin - spread(NEARLY_SINGULAR) * magnitude(load(solution, row))
-        for lane in range(WIDTH):
-            growth = inverse_pivots[row * WIDTH + lane] * row_scale[row * WIDTH + lane]
+        margin = margin - spread_for(values, NEARLY_SINGULAR) * magnitude(load(solution, row))
+        for lane in range(lanes):
+            growth = read(inverse_pivots, row * lanes + lane) * read(row_scale, row * lanes + lane)
             definite &= growth > 0
             doubtful[lane] |= not abs(growth) < 1 / NEARLY_SINGULAR
     store(scaled, 0, margin)
-    for lane in range(WIDTH):
-        doubtful[lane] |= scaled[lane] < 0
+    for lane in range(lanes):
+        doubtful[lane] |= read(scaled, lane) < 0
     if not definite:  # only a positive definite system is sure to be stable without pivoting
         _check_residual(plan, work, values, doubtful)
 
@@ -90,13 +93,13 @@ def _check_residual(plan: Plan, work: Workspace, values: np.ndarray, doubtful: n
     _, _, _, row_scale, solution, residual, products = work
     multiply(plan, solution, products)
     subtract_products(plan, products, values, residual)
-    error = size = spread(0.0)
+    error = size = spread_for(values, 0.0)
     for row in range(len(plan.nodes)):
         error += magnitude(load(residual, row)) / load(row_scale, row)
         size += magnitude(load(solution, row))
-    store(residual, 0, error - spread(_LARGEST_BACKWARD_ERROR) * size)
-    for lane in range(WIDTH):
-        doubtful[lane] |= not residual[lane] <= 0
+    store(residual, 0, error - spread_for(values, _LARGEST_BACKWARD_ERROR) * size)
+    for lane in range(width_of(values)):
+        doubtful[lane] |= not read(residual, lane) <= 0
 
 
 @inner_kernel
@@ -125,7 +128,7 @@ def solve_adjoint(plan: Plan, work: Workspace, adjoints: np.ndarray) -> None:
     panels, _, inverse_pivots, _, _, multipliers, products = work
     for row in range(len(plan.nodes)):
         store(multipliers, row, load(adjoints, plan.nodes[row]))
-        store(adjoints, plan.nodes[row], spread(0.0))
+        store(adjoints, plan.nodes[row], spread_for(adjoints, 0.0))
     substitute_down(plan.fronts, panels, inverse_pivots, multipliers, plan.fronts.mirror)
     substitute_up(plan.fronts, panels, inverse_pivots, multipliers, 0)
     pass_to_factors(plan, multipliers, products, adjoints)
@@ -152,15 +155,15 @@ def accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: b
     for block in range(len(sizes)):
         stop = first + np.uint64(sizes[block, 0])
         for _ in range(sizes[block, 1]):
-            a = b = c = d = spread(0.0)
+            a = b = c = d = spread_for(target, 0.0)
             for k in range(first, stop):
                 x = load(source, sources[k])
                 if absolute:
                     x = magnitude(x)
-                a += spread(values[value]) * x
-                b += spread(values[value + one]) * x
-                c += spread(values[value + two]) * x
-                d += spread(values[value + three]) * x
+                a += spread_for(target, values[value]) * x
+                b += spread_for(target, values[value + one]) * x
+                c += spread_for(target, values[value + two]) * x
+                d += spread_for(target, values[value + three]) * x
                 value += four
             store(target, targets[row], load(target, targets[row]) + a)
             store(target, targets[row + one], load(target, targets[row + one]) + b)
@@ -175,6 +178,9 @@ def factorise(
     fronts: Fronts, panels: np.ndarray, scaled: np.ndarray, inverse_pivots: np.ndarray
 ) -> None:
     """A = X0 D⁻¹ X1ᵀ in place: left-looking within a front, right-looking between fronts."""
+    if panels.ndim == 3:  # Numba compiles only the branch that holds
+        factorise_alone(fronts, panels, scaled, inverse_pivots)
+        return
     shapes, rows, column_starts, column_slots, row_slots, mirror = fronts
     sides = 2 if mirror else 1
     for front in range(len(shapes)):
@@ -251,7 +257,7 @@ def substitute_down(
         pivot = rows[index]
         for top in range(0, height, TILE):  # four sums at once hide each other's latency
             row, done = slot + top * width, min(top, width)
-            a = b = c = d = spread(0.0)
+            a = b = c = d = spread_for(x, 0.0)
             for k in range(done):
                 known = load(x, pivot + k)
                 a += load(panels, row + k) * known
@@ -281,7 +287,7 @@ def substitute_up(
         pivot = rows[index]
         for stop in range(width, 0, -TILE):
             left = max(stop - TILE, 0)
-            a = b = c = d = spread(0.0)
+            a = b = c = d = spread_for(x, 0.0)
             for i in range(stop, height):
                 known, row = load(x, rows[np.uint64(index + i)]), slot + i * width + left
                 a += load(panels, row) * known

@@ -45,7 +45,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _lanes_of(array: Any) -> _LanesType:
-    return _lanes if array.ndim == 1 else _LanesType(WIDE)
+    return _LanesType((WIDTH, WIDE, 1)[array.ndim - 1])
 
 
 def slots(count: int) -> np.ndarray:
@@ -57,6 +57,11 @@ def slots(count: int) -> np.ndarray:
 
 def wide_slots(count: int) -> np.ndarray:
     return slots(count * WIDE // WIDTH).reshape(count, WIDE)
+
+
+def narrow_slots(count: int) -> np.ndarray:
+    """Slots of one lane, for a sample that comes alone. Three axes tell the kernels so."""
+    return slots(-(-count // WIDTH))[:count].reshape(count, 1, 1)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -91,7 +96,7 @@ def _number(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def read(_typing: Any, array: Any, index: Any) -> Any:
-    """One number of an array, wide or not, as if it were flat."""
+    """One number of an array, of any width, as if it were flat."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_number(context, builder, signature, arguments))
@@ -108,6 +113,27 @@ def write(_typing: Any, array: Any, index: Any, number: Any) -> Any:
     return numba.types.none(array, numba.types.intp, numba.types.float64), generate
 
 
+@intrinsic
+def load_run(_typing: Any, array: Any, index: Any) -> Any:
+    """``WIDTH`` numbers of any array from ``index`` on, as if they were lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = _number(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(start, _lanes.vector.as_pointer()), align=8)
+
+    return _lanes(array, numba.types.intp), generate
+
+
+@intrinsic
+def store_run(_typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = _number(context, builder, signature, arguments)
+        builder.store(arguments[2], builder.bitcast(start, _lanes.vector.as_pointer()), align=8)
+        return context.get_dummy_value()
+
+    return numba.types.none(array, numba.types.intp, value), generate
+
+
 def _spread(_context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     vector = signature.return_type.vector
     first = builder.insert_element(vector(ir.Undefined), arguments[-1], ir.IntType(32)(0))
@@ -122,7 +148,7 @@ def spread(_typing: Any, number: Any) -> Any:
 
 @intrinsic
 def spread_for(_typing: Any, array: Any, number: Any) -> Any:
-    """One number in every lane of a slot of ``array``, wide or not."""
+    """One number in every lane of a slot of ``array``, whatever its width."""
     return _lanes_of(array)(array, numba.types.float64), _spread
 
 
@@ -147,10 +173,10 @@ def root(_typing: Any, value: Any) -> Any:
 @intrinsic
 def magnitude(_typing: Any, value: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        negative = builder.fcmp_ordered("<", arguments[0], _lanes.vector(None))
+        negative = builder.fcmp_ordered("<", arguments[0], value.vector(None))
         return builder.select(negative, builder.fneg(arguments[0]), arguments[0])
 
-    return _lanes(value), generate
+    return value(value), generate
 
 
 @intrinsic
@@ -162,11 +188,11 @@ def chain(_typing: Any, adjoint: Any, slope: Any) -> Any:
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         unused = builder.or_(
-            *(builder.fcmp_ordered("==", a, _lanes.vector(None)) for a in arguments)
+            *(builder.fcmp_ordered("==", a, slope.vector(None)) for a in arguments)
         )
-        return builder.select(unused, _lanes.vector(None), builder.fmul(*arguments))
+        return builder.select(unused, slope.vector(None), builder.fmul(*arguments))
 
-    return _lanes(adjoint, slope), generate
+    return slope(adjoint, slope), generate
 
 
 def _define(symbol: Any, instruction: str) -> None:

@@ -78,7 +78,7 @@ class ReducedModel:
     def face_count(self) -> int:
         return len(self.pieces) - len(self.tags) - 1
 
-    @property
+    @cached_property
     def output_nodes(self) -> np.ndarray:
         return np.concatenate([np.empty(0, np.int64), *(n.ravel() for n in self.outputs.values())])
 
@@ -102,6 +102,13 @@ class ReducedModel:
             raise self._failure(batch, failed)
         return values.reshape(len(batch), *nodes.shape)
 
+    def ask(self, xi: Any, nodes: np.ndarray) -> np.ndarray:
+        """``values`` at a user's samples. Optimisers and MCMC give one a call."""
+        batch, evaluator, found = self.inputs.read_and_warn(xi), self.evaluator, None
+        if len(batch) == 1 and isinstance(evaluator, Evaluator):
+            found = evaluator.alone(batch, nodes, False)
+        return self.values(batch, nodes) if found is None else found
+
     def at_steps(
         self, batch: np.ndarray, nodes: np.ndarray, steps: Any = slice(None)
     ) -> np.ndarray:
@@ -119,9 +126,13 @@ class ReducedModel:
         return np.abs(squares)
 
     def gradients(self, batch: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        gradients, failed = self.evaluator.gradients(batch, nodes)
-        if len(failed):
-            raise self._failure(batch, failed)
+        gradients = None
+        if len(batch) == 1 and isinstance(self.evaluator, Evaluator):
+            gradients = self.evaluator.alone(batch, nodes, True)
+        if gradients is None:
+            gradients, failed = self.evaluator.gradients(batch, nodes)
+            if len(failed):
+                raise self._failure(batch, failed)
         if not (is_finite := np.isfinite(gradients)).all():
             gradients[~is_finite] = np.nan
             row, entry, _ = np.argwhere(~is_finite)[0]

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
+from operator import le
 from typing import Any
 
 import numpy as np
@@ -139,6 +140,22 @@ class Inputs(Columns):
                 "together. Draw them with the same seed on each, or broadcast them."
             )
         return batch
+
+    def read_and_warn(self, xi: Any) -> np.ndarray:
+        """``read`` and ``warn_if_far``. One ordinary sample, as an optimiser gives, is quick."""
+        if type(xi) is np.ndarray and xi.dtype == np.float64 and not self._ellipsoids:
+            (low, high), shape = self._usual_lists, (self.width,)
+            if xi.shape in (shape, (1, *shape)):
+                values = xi.ravel().tolist()
+                if all(map(le, low, values)) and all(map(le, values, high)):
+                    return xi.reshape(1, self.width)
+        batch = self.read(xi)
+        self.warn_if_far(batch)
+        return batch
+
+    @cached_property
+    def _usual_lists(self) -> list[list[float]]:
+        return np.nan_to_num(self._usual_range).tolist()
 
     def warn_if_far(self, batch: np.ndarray) -> None:
         """Warn once for a batch that has samples far outside the distribution."""
