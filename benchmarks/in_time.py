@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from measure import fastest, peak_gib, per_sample, timed
+from measure import fastest, one_a_call, peak_gib, per_sample, timed
 from problems import flux
 from pymor.algorithms.pod import pod
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
@@ -114,12 +114,12 @@ def against_pymor():
         "modes": model.coefficients(tests[0]).shape[-1],
         "error": model.validate(TESTS, 1).mean,
         "online": per_sample(model.outputs, model.sample(2000, 2)),
-        "single": per_sample(lambda batch: [model.outputs(xi) for xi in batch], tests),
+        "single": one_a_call(model.outputs, tests),
         "pod offline": pod_offline,
         "pod solves": len(parts),
         "pod modes": modes,
         "pod error": error(basis[:modes]),
-        "pod online": per_sample(lambda batch: [rom.output(mu) for mu in batch], parameters),
+        "pod online": one_a_call(rom.output, parameters),
     }
 
 

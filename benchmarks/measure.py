@@ -28,6 +28,11 @@ def per_sample(call, samples):
     return 1e6 * fastest(lambda: call(samples), 5)[0] / len(samples)
 
 
+def one_a_call(call, samples):
+    """Microseconds for each sample, if each has a call of its own."""
+    return per_sample(lambda batch: [call(xi) for xi in batch], samples)
+
+
 def peak_gib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**30 if sys.platform == "darwin" else 2**20

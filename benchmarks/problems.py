@@ -167,3 +167,39 @@ def smooth_field(n=120, comm=MPI.COMM_WORLD):
     k = sddvs.RandomField(V, covariance, terms=10, mean=1.0, distribution=uniform)
     bcs = [fem.dirichletbc(0.0, boundary_dofs(V), V)]
     return Case(k.expression * flux(u, v) * dx, v * dx, bcs, [k.variable], tags)
+
+
+def turning_wind(n=36, comm=MPI.COMM_WORLD):
+    """Two inputs that act everywhere: a wind's angle, and a diffusion of 1e-5 to 1e-4."""
+    domain = mesh.create_unit_square(comm, n, n)
+    V = fem.functionspace(domain, ("Lagrange", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    angle = sddvs.RandomVariable(domain, scipy.stats.uniform(0.5, 0.5), name="angle")
+    decades = sddvs.RandomVariable(domain, scipy.stats.uniform(4, 1), name="decades")
+    wind, k = ufl.as_vector([ufl.cos(angle), ufl.sin(angle)]), 10**-decades
+    carried, upwind = ufl.dot(wind, ufl.grad(u)), ufl.dot(wind, ufl.grad(v))
+    streamline = ufl.CellDiameter(domain) / 2 * (carried - k * ufl.div(ufl.grad(u))) * upwind
+    inlet = fem.locate_dofs_geometrical(
+        V, lambda x: np.isclose(x[1], 0) | (np.isclose(x[0], 0) & (x[1] < 0.251))
+    )
+    bcs = [fem.dirichletbc(0.0, boundary_dofs(V), V), fem.dirichletbc(1.0, inlet, V)]
+    a, L = (
+        (k * flux(u, v) + carried * v + streamline) * ufl.dx,
+        fem.Constant(domain, 0.0) * v * ufl.dx,
+    )
+    return Case(a, L, bcs, [angle, decades])
+
+
+def elastic_beam(n=29, comm=MPI.COMM_WORLD):
+    """A cantilever of 4 by 1 by 1 m under its weight, whose three layers have random moduli."""
+    domain = mesh.create_box(comm, [[0, 0, 0], [4, 1, 1]], [4 * n, n, n])
+    V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    tags = tag_cells(domain, lambda x: np.floor(3 * x[2]))
+    dx = ufl.Measure("dx", domain, subdomain_data=tags)
+    E = sddvs.RandomVariable(domain, scipy.stats.lognorm(0.3, scale=7e10), shape=(3,), name="E")
+    strain = ufl.sym(ufl.grad(u))
+    stress = (strain + 0.3 / 0.4 * ufl.tr(strain) * ufl.Identity(3)) / 1.3
+    a = sum(E[i] * ufl.inner(stress, ufl.grad(v)) * dx(i) for i in range(3))
+    wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    return Case(a, -27e3 * v[2] * dx, [fem.dirichletbc(np.zeros(3), wall, V)], [E])

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import problems
 import scipy.sparse
-from measure import fastest, peak_gib, per_sample, timed
+from measure import fastest, one_a_call, peak_gib, per_sample, timed
 from pymor.algorithms.greedy import rb_greedy
 from pymor.algorithms.pod import pod
 from pymor.bindings.scipy import ScipySpSolveSolver
@@ -37,6 +37,7 @@ CASES = {
     "Local fields": (problems.local_fields, 1e-4),
     "Blocks 8×8": (partial(problems.blocks, 8), 1e-4),
     "One smooth field": (problems.smooth_field, 1e-4),
+    "Turning wind": (problems.turning_wind, 1e-4),
 }
 PAPER = {
     "Example 2": (20, sddvs.Terms(interface=10)),
@@ -163,12 +164,12 @@ def compare(name):
         "modes": model.coefficients(samples[0]).size,
         "error": model.validate(TEST_SAMPLES, 1).mean,
         "online": per_sample(model.coefficients, samples),
-        "single": per_sample(lambda batch: [model.coefficients(xi) for xi in batch], rival.tests),
+        "single": one_a_call(model.coefficients, rival.tests),
         "pod offline": pod_offline,
         "pod solves": len(parameters),
         "pod modes": basis.shape[1],
         "pod error": rival.error(rebuilt),
-        "pod online": per_sample(lambda batch: [rom.solve(mu) for mu in batch], tests),
+        "pod online": one_a_call(rom.solve, tests),
         "numpy online": per_sample(rival.batched_solver(basis), samples[: len(samples) // 10]),
     }
     if name in PAPER:
@@ -178,9 +179,7 @@ def compare(name):
         found |= {
             "explicit offline": offline,
             "explicit online": per_sample(model.interface.coefficients, samples),
-            "explicit single": per_sample(
-                lambda batch: [model.interface.coefficients(xi) for xi in batch], rival.tests
-            ),
+            "explicit single": one_a_call(model.interface.coefficients, rival.tests),
             "explicit error": model.validate(TEST_SAMPLES).interface_mean,
             "greedy": timed(lambda: greedy(rival.fom, CoerciveRBReductor(rival.fom), training))[0],
         }

@@ -1,6 +1,8 @@
 """Prints the tables of docs/benchmarks.md.
 
-    ./run benchmarks/run.py [rivals] [online] [stresses] [splitting] [time] [nonlinear] [scale]
+    ./run benchmarks/run.py [part ...]
+
+The parts are rivals, online, stresses, splitting, time, nonlinear, scale and solids.
 
 With no argument it runs them all. Each measurement has a process of its own, with one thread.
 """
@@ -10,7 +12,15 @@ import tempfile
 
 from measure import isolated
 
-RIVALS = "Example 2", "Example 3", "Blocks 3×3", "Local fields", "Blocks 8×8", "One smooth field"
+RIVALS = (
+    "Example 2",
+    "Example 3",
+    "Blocks 3×3",
+    "Local fields",
+    "Blocks 8×8",
+    "One smooth field",
+    "Turning wind",
+)
 
 
 def table(title, header, rows):
@@ -97,11 +107,24 @@ def online():
     names |= {
         "fine": f"`coefficients` with {r['dofs']:.1f} times the dofs",
         "single": "`outputs`, one sample a call",
+        "single gradient": "`gradient`, one sample a call",
     }
     table(
         "Questions to a surrogate of blocks 3×3",
         "Call | µs a sample | Relative to `coefficients`",
         [(label, r[name], r[name] / r["coefficients"]) for name, label in names.items()],
+    )
+    labels = {"default": "The default", "whole": "`subdomains=1`", "condensed": "No last pass"}
+    cases = {"One smooth field": "smooth_field", "Turning wind": "turning_wind"}
+    runs = {name: isolated("scaling", "few_inputs", case) for name, case in cases.items()}
+    table(
+        "Few inputs",
+        "Problem | Trained as | Full solves | Modes | µs a sample | Relative to `subdomains=1`",
+        [
+            (name, label, *r[key], r[key][2] / r["whole"][2])
+            for name, r in runs.items()
+            for key, label in labels.items()
+        ],
     )
     with tempfile.TemporaryDirectory() as empty:
         cold = isolated("scaling", "first_training", XDG_CACHE_HOME=empty, NUMBA_CACHE_DIR=empty)
@@ -111,10 +134,11 @@ def online():
         "Other costs",
         "Task | Seconds | Peak GiB",
         [
-            ("First training of blocks 3×3, with empty compiler caches", cold, ""),
+            ("First training of blocks 3×3, with empty compiler caches", cold[0], ""),
+            ("The first call with one sample, after that", cold[1], ""),
             (
-                "The same in a new process, with warm caches",
-                isolated("scaling", "first_training"),
+                "That training in a new process, with warm caches",
+                isolated("scaling", "first_training")[0],
                 "",
             ),
             (
@@ -260,47 +284,64 @@ def nonlinear():
     )
 
 
-def scale():
-    rows = []
-    for b, n, dim, ranks in [
-        (8, 320, 2, 1),
-        (16, 320, 2, 1),
-        (8, 1000, 2, 1),
-        (8, 1000, 2, 2),
-        (3, 48, 3, 1),
-    ]:
-        r = isolated("scaling", "training", b, n, dim, 3 if n == 320 else 1, ranks=ranks)
-        solve = r["solve"]
-        rows.append(
+def large(title, runs):
+    """The table of some runs of ``large.training``, by name."""
+    table(
+        title,
+        "Problem | Dofs | Error | Full solves | Seconds | In full solves | One `LinearProblem` "
+        "solve"
+        " | Training, in such solves | Peak GiB a rank | µs a sample | One a call, times that",
+        [
             (
-                "×".join([str(b)] * dim),
+                name,
                 f"{r['dofs']:,}",
-                ranks,
                 r["error"],
                 r["solves"],
                 r["seconds"],
                 f"{r['share']:.0%}",
-                solve,
-                r["seconds"] / solve,
+                r["solve"],
+                r["seconds"] / r["solve"],
                 r["memory"],
                 r["online"],
+                r["single"] / r["online"],
             )
-        )
-    table(
-        "Large problems",
-        "Blocks | Dofs | Ranks | Error | Full solves | Seconds | In full solves | "
-        "One `LinearProblem` solve | Training, in such solves | Peak GiB a rank | µs a sample",
-        rows,
-    )
-    small, _, large, shared, _ = rows
-    table(
-        "Growth",
-        "From | To | Time | Memory a rank",
-        [
-            ("8×8 on 320×320 squares", "1000×1000", large[5] / small[5], large[9] / small[9]),
-            ("One rank", "Two ranks", shared[5] / large[5], shared[9] / large[9]),
+            for name, r in runs.items()
         ],
     )
+
+
+def growth(pairs):
+    rows = [
+        (name, to["seconds"] / start["seconds"], to["memory"] / start["memory"])
+        for name, (start, to) in pairs.items()
+    ]
+    table("Growth", "From | Time | Memory a rank", rows)
+
+
+def scale():
+    def blocks(b, n, ranks=1):
+        sizes = (b, 2 * b), (b, n)
+        return isolated("large", "training", "blocks", *sizes, 3 if n == 320 else 1, ranks=ranks)
+
+    runs = {
+        "Blocks 8×8": blocks(8, 320),
+        "Blocks 16×16": blocks(16, 320),
+        "Blocks 8×8, fine": blocks(8, 1000),
+        "The same on two ranks": blocks(8, 1000, 2),
+    }
+    large("Large planes", runs)
+    small, _, fine, shared = runs.values()
+    growth({"320×320 to 1000×1000": (small, fine), "One rank to two": (fine, shared)})
+
+
+def solids():
+    runs = {
+        "Blocks 3×3×3": isolated("large", "training", "blocks", (3, 6, 3), (3, 72, 3), 1),
+        "Blocks 3×3×3, fine": isolated("large", "training", "blocks", (3, 6, 3), (3, 100, 3), 1),
+        "Elastic beam": isolated("large", "training", "elastic_beam", (3,), (30,), 1),
+    }
+    large("Large solids", runs)
+    growth({"72³ to 100³": list(runs.values())[:2]})
 
 
 if __name__ == "__main__":
@@ -312,6 +353,7 @@ if __name__ == "__main__":
         "time": in_time,
         "nonlinear": nonlinear,
         "scale": scale,
+        "solids": solids,
     }
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(__doc__)

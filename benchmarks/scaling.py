@@ -1,6 +1,4 @@
-"""Time and memory as the mesh, the subdomains, the samples and the ranks grow."""
-
-from functools import partial
+"""What questions to a surrogate cost, and the costs around training."""
 
 from mpi4py import MPI
 
@@ -8,43 +6,18 @@ import numpy as np
 import problems
 import ufl
 from dolfinx import fem, mesh
-from measure import fastest, peak_gib, per_sample, timed
+from measure import fastest, one_a_call, peak_gib, per_sample, timed
 
 import sddvs_dolfinx as sddvs
+from sddvs_dolfinx.condensed import rounds
 
 TOL = 1e-4
 
 
-def training(b, n, dim, repeats):
-    """Training with warm compiler caches, taking turns with repeated ``LinearProblem`` solves."""
-    problems.blocks(b, 2 * b, dim).problem().train(0.1)
-    case, runs, solves = problems.blocks(b, n, dim), [], []
-    case.outputs = {}
-    for repeat in range(repeats):
-        runs.append(timed(lambda: case.problem().train(TOL)))
-        model = runs[-1][1]
-        if repeat == 0:
-            memory = max(MPI.COMM_WORLD.allgather(peak_gib()))
-            solve = case.plain_solver(problems.LU | {"pc_type": "cholesky"})
-            solve(model.sample(1)[0])
-        samples = model.sample(3 if repeats > 1 else 2, 1 + repeat)
-        solves += [timed(partial(solve, xi))[0] for xi in samples]
-    seconds, model = sorted(runs, key=lambda run: run[0])[repeats // 2]
-    return {
-        "seconds": seconds,
-        "solve": float(np.median(solves)),
-        "memory": memory,
-        "dofs": model.report.dofs,
-        "solves": model.report.full_solves,
-        "share": model.report.timings["full solves"] / seconds,
-        "error": model.report.error,
-        "online": per_sample(model.coefficients, model.sample(200)),
-    }
-
-
 def first_training():
     case = problems.blocks()
-    return timed(lambda: case.problem().train(TOL))[0]
+    seconds, model = timed(lambda: case.problem().train(TOL))
+    return seconds, timed(lambda: model.outputs(model.sample(1)))[0]
 
 
 def online():
@@ -57,8 +30,23 @@ def online():
     }
     found["fine"] = per_sample(fine.coefficients, samples)
     found["dofs"] = fine.report.dofs / coarse.report.dofs
-    found["single"] = 1e6 * fastest(lambda: coarse.outputs(samples[0]), 200)[0]
+    found["single"] = one_a_call(coarse.outputs, samples[:2000])
+    found["single gradient"] = one_a_call(coarse.gradient, samples[:2000])
     return found
+
+
+def few_inputs(name):
+    """The default beside no decomposition, and beside the condensed model with no last pass."""
+    case = getattr(problems, name)()
+    models = {"default": case.problem().train(TOL), "whole": case.problem(subdomains=1).train(TOL)}
+    rounds._GLOBAL_TRIES = 0
+    models["condensed"] = case.problem().train(TOL)
+    samples = models["default"].sample(2000, 2)
+    times = [[per_sample(m.coefficients, samples) for m in models.values()] for _ in range(3)]
+    return {
+        key: (model.report.full_solves, model.coefficients(samples[0]).size, float(online))
+        for (key, model), online in zip(models.items(), np.min(times, axis=0), strict=True)
+    }
 
 
 def statistics(n):

@@ -29,6 +29,7 @@ from .subdomains.dof_layout import Layout
 from .subdomains.partition import partition
 from .whole_domain.branches import Branch
 from .whole_domain.mixed_rules import compared, may_be_miscompiled
+from .whole_domain.multigrid import given_modes
 from .whole_domain.newton import Newton
 from .whole_domain.options import by_solver
 from .whole_domain.solver import FullSolver
@@ -60,12 +61,15 @@ class Discretisation:
         displacement: Any = None,
         correlation: Any = None,
         petsc_options: Any = None,
+        near_nullspace: Any = None,
+        may_cut: bool = True,
     ) -> None:
         self.V = V = equations.space
         equations = equations.checked()
         if V.mesh.geometry.x.dtype != np.float64:
             raise InputError("The mesh is in single precision. Create it with dtype=np.float64.")
         bcs, self._options = checked_conditions(bcs, V), _mapping(petsc_options, "petsc_options")
+        self._modes = given_modes(V, near_nullspace)
         states = checked_states(stepping, V, u)
         outputs, peaks = without_peaks(_mapping(outputs, "outputs"), stepping is not None)
         #: In the outputs, and in the forms. There, a linear problem's ``u`` is data or a state.
@@ -109,7 +113,7 @@ class Discretisation:
         )
         self._terms = sorted_terms(self._equations, self._u)
         self.outputs = Outputs(requests, peaks, stand_in, self.binding, self._states)
-        self.partition = partition(V, subdomains, equations)
+        self.partition = partition(V, subdomains, equations, may_cut)
         self._boundary = Boundary(V, bcs, self.binding)
 
     @property
@@ -161,7 +165,7 @@ class Discretisation:
             system = FullSystem(self.V, *self._compiled, self._boundary, self.binding, self.shape)
             if assembler is not None:
                 system.assemble_load = assembler
-            return FullSolver(system, options, loads)
+            return FullSolver(system, options, loads, self._modes)
 
         steps: Steps
         if self.is_nonlinear:

@@ -8,12 +8,14 @@ from petsc4py import PETSc
 
 from .errors import InputError
 
-#: Below this size, minimum fill orders as well as nested dissection and much sooner.
-SMALL_MATRIX = 30_000
+#: Below so many dofs, in a plane and in a solid, minimum fill orders about as well as nested
+#: dissection, and much sooner.
+_SMALL_PLANE, _SMALL_SOLID = 2_000_000, 5000
 
 
-def order_by_minimum_fill(factor: Any) -> None:
-    factor.setMumpsIcntl(7, 2)
+def choose_ordering(factor: Any, is_solid: bool) -> None:
+    if factor.size[0] < (_SMALL_SOLID if is_solid else _SMALL_PLANE):
+        factor.setMumpsIcntl(7, 2)
 
 
 def solve_block(factor: Any, loads: np.ndarray) -> np.ndarray:

@@ -40,12 +40,18 @@ def together(comm: Comm) -> Iterator[None]:
     except (Exception, KeyboardInterrupt) as error:
         failure = error
     failures = comm.allgather(None if failure is None else _portable(failure))
+    if failure is None and any(other is not None for other in failures):
+        rank, failure = next(
+            (rank, other) for rank, other in enumerate(failures) if other is not None
+        )
+        failure.add_note(f"Raised on MPI rank {rank}.")
     if failure is not None:
-        raise failure
-    for rank, other in enumerate(failures):
-        if other is not None:
-            other.add_note(f"Raised on MPI rank {rank}.")
-            raise other
+        try:
+            raise failure
+        finally:
+            # A cycle would leave the caller's PETSc objects to the garbage collector, which runs
+            # at another time on each rank. Destroying them is collective.
+            del failure, failures
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -73,7 +79,8 @@ def total(comm: Comm, local: np.ndarray) -> np.ndarray:
 
 def united[K, V](comm: Comm, local: dict[K, V]) -> dict[K, V]:
     """The union of each rank's dictionary, in the order of its keys, on every rank."""
-    items: list[Any] = [item for share in comm.allgather(local) for item in share.items()]
+    shares = comm.allgather(local) if comm.size > 1 else [local]
+    items: list[Any] = [item for share in shares for item in share.items()]
     return dict(sorted(items, key=lambda item: item[0]))
 
 
@@ -107,6 +114,8 @@ class Route:
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
         """The wanted rows, given the owned ones."""
+        if self._comm.size == 1:
+            return owned[self._served]
         arrived = self._swap(owned[self._served], self._served_counts, self._wanted_counts)
         wanted = np.empty_like(arrived)
         wanted[self._order] = arrived
@@ -115,7 +124,7 @@ class Route:
     def deliver(self, wanted: np.ndarray) -> np.ndarray:
         """The owned rows, given the wanted ones. Rows that no rank wants are zero."""
         owned = np.zeros((self._owned, *wanted.shape[1:]), wanted.dtype)
-        sent = wanted[self._order]
+        sent = wanted[self._order] if self._comm.size > 1 else wanted
         owned[self._served] = self._swap(sent, self._wanted_counts, self._served_counts)
         return owned
 

@@ -14,7 +14,7 @@ from .workflow import Problem
 _fixed = fixed_attributes(
     once="names",
     never="a L F J bcs u subdomains outputs derived stepping displacement correlation "
-    "petsc_options",
+    "petsc_options near_nullspace",
     remedy="Make a new problem.",
 )
 
@@ -38,7 +38,10 @@ class RandomProblem(Problem):
         displacement: A vector expression of position, Functions and variables. The forms,
             conditions and outputs hold on the mesh whose nodes are moved by it.
         correlation: Rank correlations between columns of a sample, by pairs of their names.
-        petsc_options: For the full solves. The default is MUMPS.
+        petsc_options: For the full solves. The default is MUMPS, or multigrid if the problem is
+            large, positive definite and in 3D.
+        near_nullspace: For multigrid, a ``PETSc.NullSpace`` or a list of Functions. The default is
+            the constants, or the rigid-body modes of a displacement.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class RandomProblem(Problem):
         displacement: Any = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        near_nullspace: Any = None,
     ) -> None:
         self._take(
             Equations(a, L),
@@ -67,6 +71,7 @@ class RandomProblem(Problem):
             displacement=displacement,
             correlation=correlation,
             petsc_options=petsc_options,
+            near_nullspace=near_nullspace,
         )
 
 
@@ -99,6 +104,7 @@ class RandomNonlinearProblem(Problem):
         displacement: Any = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        near_nullspace: Any = None,
     ) -> None:
         if not isinstance(u, fem.Function):
             raise InputError(
@@ -116,4 +122,5 @@ class RandomNonlinearProblem(Problem):
             displacement=displacement,
             correlation=correlation,
             petsc_options=petsc_options,
+            near_nullspace=near_nullspace,
         )

@@ -28,12 +28,14 @@ from .surrogate import Surrogate
 from .training.calibration import Calibration
 from .training.context import Training, begin
 from .training.failure_advice import explain_failure, explain_outputs
+from .training.interfaces import FullSolutions
 from .training.ledger import Ledger
 from .training.separation_accuracy import Method, Separated, first_accuracies
 from .training.tightening import train_to_promise
 from .training.verdict import Verdict
 from .validation import validate
-from .whole_domain.solver import FULL_ACCURACY
+from .whole_domain.iterated import Iterated
+from .whole_domain.solver import FULL_ACCURACY, FullSolver
 from .whole_domain.stepper import Stepper
 
 
@@ -46,7 +48,9 @@ class Problem:
 
     def _take(self, equations: Equations, bcs: Any, **arguments: Any) -> None:
         # Copies, since a displacement whose data change makes them be read again.
-        copies = {k: dict(v) if isinstance(v, Mapping) else v for k, v in arguments.items()}
+        copies: dict[str, Any] = {
+            k: dict(v) if isinstance(v, Mapping) else v for k, v in arguments.items()
+        }
         bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
         self._discretise = partial(Discretisation, equations, bcs=bcs, **copies)
         self._discrete, self._stepping = self._discretise(), arguments["stepping"]
@@ -151,8 +155,11 @@ class Problem:
             if method == "explicit":
                 refuse_if_too_large(affine, samples, terms)
             with closing(discrete.full_solver(progress)) as solver, ledger.stopwatch("reduction"):
+                full: FullSolutions = solver
+                if isinstance(solver, FullSolver):
+                    full = Iterated(solver, affine, bool(tolerances))
                 training = begin(
-                    affine, nonlinear, solver, discrete.outputs, tolerances, seed, ledger
+                    affine, nonlinear, full, discrete.outputs, tolerances, seed, ledger
                 )
                 if terms is not None:  # the counts are fixed, whatever the outputs' errors
                     training = replace(training, least_aim=training.aim)
@@ -196,8 +203,11 @@ class Problem:
         self._require_steady_and_linear("schur_complement", "Study one of those.")
         training = self.sample(whole_number(samples, "samples"), seed)
         self._renew()
+        discrete = self._discrete
+        if (discrete.partition.tags == tag).sum() > 1:
+            discrete = self._discretise(may_cut=False)
         with serial_blas():
-            affine = self._discrete.affine(seed, FULL_ACCURACY, 1)
+            affine = discrete.affine(seed, FULL_ACCURACY, 1)
             return schur_complement(affine, tag, batch, training, Terms(schur=terms))
 
 

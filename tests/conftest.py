@@ -48,3 +48,23 @@ def pytest_collection_modifyitems(items):
         rest = [item for item in items if item.path.stem not in WITHOUT_KERNELS]
         middle = len(items) // 2
         items[:] = rest[:middle] + early + rest[middle:]
+
+
+@pytest.fixture
+def iterations(monkeypatch):
+    """Lets small meshes be solved by iteration too. Lists each block's method and success."""
+    from sddvs_dolfinx.whole_domain import iterated
+
+    found = []
+
+    def recorded(method):
+        def run(*arguments):
+            found.append((method.__name__, method(*arguments)))
+            return found[-1][1]
+
+        return run
+
+    monkeypatch.setattr(iterated, "_FEWEST_DOFS", 0)
+    for name in ("by_conjugate_gradients", "by_gmres"):
+        monkeypatch.setattr(iterated, name, recorded(getattr(iterated, name)))
+    return found

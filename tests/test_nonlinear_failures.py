@@ -1,6 +1,8 @@
 """No wrong number in silence: branches, Newton's failures, and what is refused."""
 
-from contextlib import nullcontext
+import gc
+import weakref
+from contextlib import nullcontext, suppress
 
 import basix.ufl
 import nonlinear_cases as cases
@@ -238,3 +240,21 @@ def test_a_form_that_ffcx_gets_wrong_is_refused_or_right():
     is_right = np.allclose(whole, sum(apart), atol=1e-9)
     with nullcontext() if is_right else pytest.raises(sddvs.InputError, match="one degree"):
         keeps_tol(script)
+
+
+def test_a_failed_solve_does_not_hold_on_to_the_callers_objects():
+    """Left to the garbage collector, PETSc's would die at another time on each rank, and hang."""
+
+    def caller():
+        local = fem.Function(script.u.function_space)
+        with suppress(sddvs.ConvergenceError):
+            script.problem().solve([9, 1])
+        return weakref.ref(local)
+
+    script = cases.reaction()
+    script.problem().solve([1, 1])
+    gc.disable()
+    try:
+        assert caller()() is None
+    finally:
+        gc.enable()

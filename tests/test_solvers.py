@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-import scipy.stats
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from problems import LU, blocks, flux
-from support import Square, check, distance
+from support import Square, distance
 
 from sddvs_dolfinx.subdomains import local_solver
 from sddvs_dolfinx.whole_domain import solver as full_solver
@@ -57,23 +56,9 @@ def test_an_absolute_tolerance_does_not_stop_the_corrections():
     assert distance(problem.solve(xi), case.plain_solver()(xi)) < 1e-11
 
 
-@pytest.mark.parametrize(("spread", "converges"), [(3, True), (1e6, False)])
-def test_blocks_of_samples_on_old_factors(spread, converges, monkeypatch):
-    results, solve_together = [], full_solver.solve_together
-
-    def recorded(*arguments):
-        results.append(solve_together(*arguments[:-1], 30))
-        return results[-1]
-
-    monkeypatch.setattr(full_solver, "_COSTLY_FACTORS", 0)
-    monkeypatch.setattr(full_solver, "solve_together", recorded)
-    check(blocks(3, 9, dim=3, distribution=scipy.stats.loguniform(1, spread)), 1e-5)
-    assert results
-    assert all((result is not None) == converges for result in results)
-
-
 @pytest.mark.parametrize("options", [{}, {"pc_type": "lu"}, {"ksp_type": "gmres", "pc_type": "lu"}])
-def test_an_unsymmetric_matrix_has_no_more_fill_than_in_plain_dolfinx(options):
+def test_an_unsymmetric_matrix_has_no_more_fill_than_in_plain_dolfinx(options, monkeypatch):
+    monkeypatch.setattr(full_solver, "choose_ordering", lambda *_: None)
     case = convection()
     problem = case.problem(petsc_options=options)
     problem.solve([1.0])

@@ -20,7 +20,6 @@ from sddvs_dolfinx.online.evaluator import Evaluator
 from sddvs_dolfinx.online.program import ONE, Graph
 from sddvs_dolfinx.online.sparsity import Element
 from sddvs_dolfinx.training import failure_advice
-from sddvs_dolfinx.whole_domain import solver as full_solver
 
 TOL = 1e-5
 PROBLEMS = darcy, stokes, diffusion, heated_membrane
@@ -66,19 +65,11 @@ def test_iterative_solvers_are_accurate_in_each_sub_space(make, options):
         assert in_units_of_one(make)[0].error(solve, scaled) < 1e-11
 
 
-def test_blocks_on_old_factors_are_accurate_in_any_units(monkeypatch):
-    results, solve_together = [], full_solver.solve_together
-
-    def recorded(*arguments):
-        results.append(solve_together(*arguments[:-1], 40))
-        return results[-1]
-
-    monkeypatch.setattr(full_solver, "_COSTLY_FACTORS", 0)
-    monkeypatch.setattr(full_solver, "solve_together", recorded)
+def test_blocks_on_old_factors_are_accurate_in_any_units(iterations):
     scaled = diffusion(Units(coefficient=1e-20))
     model = trained(scaled.case.problem())
-    assert results
-    assert all(result is not None for result in results)
+    assert iterations
+    assert all(has_converged for _, has_converged in iterations)
     assert in_units_of_one(diffusion)[0].error(model.solution, scaled) < TOL
 
 

@@ -28,6 +28,10 @@ _TIGHT_FIT = 1 / 5
 #: The same for an output, as a share of its allowance. Its verdict has the wider margins.
 _OUTPUT_FIT = 1 / 8
 
+#: Global modes may miss the condensed model by this. Each verdict that they fail, and each try that
+#: spoils an output, leaves the second share of it.
+GLOBAL_MISS, STRICTER = 1 / 8, 1 / 6
+
 # The cut-off.
 
 #: Singular vectors below this are round-off.
@@ -49,6 +53,12 @@ _SLOW, _NEAR = 0.7, 30
 
 _FEWEST_SOLVES, _SMALL_BATCH = 2, 4
 _LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.5
+
+#: A fit costs as much as many iterated solves once the faces have so many dofs, in a solid. Random
+#: solves then come first, ``AHEAD`` at a time: until what is new in them is under this share of the
+#: aim, or two batches no longer divide it by the next number, or there are so many.
+_COSTLY_FACES, _KNOWN, _LEARNING, _MOST_AHEAD = 10_000, 1.0, 1.3, 60
+AHEAD = 3
 
 # Giving up.
 
@@ -104,6 +114,18 @@ class Standing:
         return self.cutoff.value > _FINEST_CUTOFF and (has_helped or may_help)
 
 
+def solves_ahead(training: Training, novelties: list[float]) -> bool:
+    """Learn before any fit: whether to go on, given how new each batch of solves was."""
+    layout, kept = training.problem.layout, training.snapshots.kept
+    is_costly = layout.is_solid and len(layout.interface) > _COSTLY_FACES
+    is_iterated = kept[-1].accuracy > 0 and not training.problem.clock.width
+    if not (is_costly and is_iterated and len(layout.subspace_sizes) == 1):
+        return False
+    is_stuck = len(novelties) > 2 and novelties[-1] > novelties[-3] / _LEARNING
+    is_known = bool(novelties) and novelties[-1] <= _KNOWN * training.aim
+    return not (is_known or is_stuck or len(kept) >= _MOST_AHEAD)
+
+
 def looks_ready(standing: Standing) -> bool:
     """Accept: whether the model is worth the solves of a verdict."""
     return standing.expected <= _READY * standing.aim and standing.fit <= _READY * standing.aim
@@ -120,6 +142,12 @@ def aim_for_outputs(standing: Standing, training: Training, candidate: Candidate
         return standing.aim
     factor = np.clip(_OUTPUT_FIT / 2 / excess, _BOLDEST, _MILDEST)
     return max(factor * standing.aim, training.least_aim)
+
+
+def keeps_the_outputs(training: Training, candidate: Candidate, condensed: Candidate) -> bool:
+    """Whether global modes fit the outputs well, or not much worse than the condensed ones."""
+    excess = excess_on_learned(training, candidate)
+    return excess <= _OUTPUT_FIT or excess <= _PROGRESS * excess_on_learned(training, condensed)
 
 
 def needs_finer_modes(standing: Standing) -> bool:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
+from ..online.error_estimate import relative
 from ..online.sparsity import Element
 from ..parallel import together, united
 from ..subdomains.affine_problem import AffineProblem, Subdomain
@@ -116,6 +117,16 @@ class GalerkinReduction:
             with self._training.ledger.stopwatch("quadrature"):
                 separation = self._rules.added_to(separation, tests, snapshots, by_snapshot, cutoff)
         return separation
+
+    def novelty(self, known: Sequence[Snapshot], new: Sequence[Snapshot]) -> float:
+        """On the faces, for a steady problem in one sub-space."""
+        traces = np.hstack([self._skeleton.split(s.values.columns)[1] for s in (*known, *new)])
+        squares = np.zeros(len(new))
+        for face in self._skeleton.faces:
+            triangle = np.linalg.qr(traces[face.span], "r")
+            squares += (triangle[len(known) :, len(known) :] ** 2).sum(axis=0)
+        misses = np.sqrt(squares / max(len(traces), 1))[:, None]
+        return float(self._training.comm.bcast(relative(misses, self._sizes(new)).mean()))
 
     def _scaled(self, face_modes: Sequence[np.ndarray], face: int) -> np.ndarray:
         """Modes as large as the solution leave no units in the reduced system's unknowns."""

@@ -1,21 +1,26 @@
 """The rounds of the condensed method: fit, forecast, then accept, refine, learn or give up."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ..training.calibration import Calibration, separation_errors
 from ..training.candidate import Candidate, build
 from ..training.context import Training
-from ..training.error_forecast import forecast
+from ..training.error_forecast import Forecast, forecast
 from ..training.examination import examine, true_errors
 from ..training.interfaces import Reduction
 from ..training.verdict import Verdict, judge
 from . import decisions
 from .decisions import Cutoff, Standing
+from .global_modes import with_global_modes
 
 #: About this many snapshots are tried again, to see what the cut-off costs.
 _RECHECKED = 10
+
+#: Global modes get so many tries, and learn from so many of the worst-looking samples too.
+_GLOBAL_TRIES, _ODD = 4, 16
 
 
 def train_condensed(
@@ -30,8 +35,9 @@ def train_condensed(
     themselves, and call for a finer cut-off. What no snapshot has shown calls for more solves.
     """
     reduction, history = reduce(training), training.ledger.history
-    cutoff = Cutoff.first(training)
+    cutoff, miss = Cutoff.first(training), decisions.GLOBAL_MISS
     best: tuple[float, Candidate] | None = None
+    _learn_ahead(training, reduction)
     while True:
         candidate = build(training, reduction.fit(training.snapshots.kept, cutoff.value))
         outlook = forecast(training, candidate, samples)
@@ -42,10 +48,14 @@ def train_condensed(
             if (aim := decisions.aim_for_outputs(standing, training, candidate)) < training.aim:
                 training, cutoff = training.with_aim(aim), cutoff.scaled(aim / training.aim)
                 continue
-            verdict = judge(training, candidate, calibration, outlook)
+            chosen, its_outlook = _cheapest(
+                training, candidate, outlook, standing, calibration, miss
+            )
+            verdict = judge(training, chosen, calibration, its_outlook)
             if verdict.is_enough(training):
                 return verdict
-            calibration = verdict.calibration
+            calibration, miss = verdict.calibration, miss * decisions.STRICTER
+            del chosen, verdict
         elif decisions.needs_finer_modes(standing):
             cutoff = cutoff.refined(training.aim, fit)
             continue
@@ -61,6 +71,41 @@ def train_condensed(
         if decisions.learning_needs_room(standing, history):
             cutoff = cutoff.nudged()
         del candidate  # its modes would double the memory of the next fit
+
+
+def _learn_ahead(training: Training, reduction: Reduction) -> None:
+    """Where a fit costs far more than a solve, gather snapshots until one fit is likely to do."""
+    kept, count, novelties = training.snapshots.kept, decisions.AHEAD, list[float]()
+    while decisions.solves_ahead(training, novelties):
+        novelties.append(reduction.novelty(kept[:-count], kept[-count:]))
+        if decisions.solves_ahead(training, novelties):
+            training.solve(training.draw(count), is_test=False)
+
+
+def _cheapest(
+    training: Training,
+    condensed: Candidate,
+    outlook: Forecast,
+    standing: Standing,
+    calibration: Calibration,
+    miss: float,
+) -> tuple[Candidate, Forecast]:
+    """Global modes if they are cheaper online and look as ready, and else the condensed ones."""
+    if condensed.separation is None or len(condensed.model.tags) == 1:
+        return condensed, outlook
+    odd = outlook.worst(_ODD, calibration.gains)
+    for _ in range(_GLOBAL_TRIES):
+        given = condensed.separation, condensed.model, odd, miss * training.aim
+        if (separation := with_global_modes(training, *given)) is None:
+            break
+        candidate = build(training, separation)
+        if decisions.keeps_the_outputs(training, candidate, condensed):
+            its_own = forecast(training, candidate, len(outlook.samples))
+            if decisions.looks_ready(replace(standing, expected=its_own.mean(calibration.gains))):
+                return candidate, its_own
+            odd = np.vstack([odd, its_own.worst(_ODD, calibration.gains)])
+        miss *= decisions.STRICTER
+    return condensed, outlook
 
 
 def _error_on_learned(training: Training, candidate: Candidate) -> float:

@@ -100,6 +100,7 @@ def read_model(file: Archive) -> ReducedModel:
         sketches.append(Sketch(factors, loads, modes, parts, operator, load))
     tags = file.array("tags")
     require(tags.dtype.kind == "i" and tags.shape == (len(sketches),), "its tags do not match")
+    require((np.diff(tags) >= 0).all(), "its tags are out of order")
     require(0 < len(tags) < len(pieces), "its pieces do not match")
     outputs, nodes = {}, file.indices("output_nodes", len(clock) * STRIDE)
     require((nodes % STRIDE < size).all(), "output_nodes is out of range")

@@ -13,6 +13,12 @@ from ..online.samples import Inputs
 from .dof_layout import Layout, Patch
 
 
+def is_symmetric(matrix: scipy.sparse.csr_array, share: float) -> bool:
+    """To a ``share`` of each row's terms, judged by its action on one vector."""
+    x = np.random.default_rng(0).uniform(0.5, 1, matrix.shape[0])
+    return bool((np.abs(matrix @ x - matrix.T @ x) <= share * (abs(matrix) @ x)).all())
+
+
 @dataclass(frozen=True)
 class AffineMatrix:
     """Sparse terms that share one CSR pattern. ``values`` has a row for each."""
@@ -70,14 +76,12 @@ class AffineMatrix:
         return AffineMatrix(kept.shape, kept.indptr, kept.indices, self.values[:, kept.data - 1])
 
     def is_symmetric(self, factors: np.ndarray) -> bool:
-        """Whether the sum with these factors is, judged by its action on one vector.
+        """Whether the sum with these factors is.
 
         The dofs must be of one sub-space, or large units in one block would hide another.
         """
         used = np.flatnonzero(factors)
-        matrix = replace(self, values=self.values[used]).at(factors[used])
-        x = np.random.default_rng(0).uniform(0.5, 1, self.shape[0])
-        return bool((np.abs(matrix @ x - matrix.T @ x) <= 1e-12 * (abs(matrix) @ x)).all())
+        return is_symmetric(replace(self, values=self.values[used]).at(factors[used]), 1e-12)
 
     def diagonals(self) -> np.ndarray:
         return np.reshape(

@@ -253,6 +253,13 @@ def _merged(
     for slot, terms in sums.items():  # only now is it known which terms vanish here
         exact = [n for n, array in terms.items() if (slot, n) not in separated and array.any()]
         sums[slot] = combined(terms, relations.among(exact))
+    is_used = entries // size == entries % size  # right angles leave zeros, which would fill in
+    for array in (a for slot, terms in sums.items() if slot <= _MATRIX for a in terms.values()):
+        is_used |= array != 0
+    if not is_used.all():
+        entries = entries[is_used]
+        for slot in (slot for slot in sums if slot <= _MATRIX):
+            sums[slot] = {node: array[is_used] for node, array in sums[slot].items()}
     factors, values = _stacked(sums.pop(_MATRIX), len(entries))
     indptr = np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32)
     whole = AffineMatrix((size, size), indptr, (entries % size).astype(np.int32), values)

@@ -31,6 +31,7 @@ class Patch:
     faces: list[int]
     trace: np.ndarray  # places in Layout.interface, face by face
     fixed: np.ndarray  # places in Layout.fixed
+    is_solid: bool  # whether the mesh is in 3D
 
 
 def global_dofs(V: Any, local: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ class Layout:
         self, V: Any, partition: Partition, integrals: Sequence[Integral], fixed: np.ndarray
     ) -> None:
         self.comm: Comm = V.mesh.comm
-        self.partition = partition
+        self.partition, self.is_solid = partition, V.mesh.topology.dim == 3
         self.touched = _touched(V, partition, integrals)
         owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         starts = np.cumsum([0, *self.comm.allgather(owned)])
@@ -122,9 +123,10 @@ class Layout:
         for s, (interior, kinds, held) in sorted(insides.items()):
             trace = np.r_[(np.empty(0, int), *(self.faces[f].span for f in faces_of[s]))]
             places = np.searchsorted(self.fixed, held)
-            self.patches[s] = Patch(interior, kinds, faces_of[s], trace, places)
+            self.patches[s] = Patch(interior, kinds, faces_of[s], trace, places, self.is_solid)
         wanted = [patch.interior for patch in self.patches.values()]
         self._cuts = np.cumsum([len(interior) for interior in wanted], dtype=int)
+        self.fetched_size = sum(map(len, wanted)) + len(self.interface)
         self._route = Route(self.comm, owned, np.concatenate([*wanted, self.interface]))
 
     def _users(self, V: Any, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +154,26 @@ class Layout:
 
     def split(self, owned: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """Rows on the interiors of this rank's subdomains, and on the interface. Collective."""
-        *interiors, interface = np.split(self._route.fetch(owned), self._cuts)
+        *interiors, interface = np.split(self.fetched(owned), self._cuts)
         return dict(zip(self.patches, interiors, strict=True)), interface
+
+    def fetched(self, owned: np.ndarray) -> np.ndarray:
+        """The rows of ``split`` in one array. Collective."""
+        return self._route.fetch(owned)
+
+    def places(self) -> list[np.ndarray]:
+        """Where ``fetched`` has the free dofs of each of this rank's subdomains."""
+        first = self.fetched_size - len(self.interface)
+        return [
+            np.append(np.arange(stop - len(p.interior), stop), first + p.trace).astype(np.int32)
+            for p, stop in zip(self.patches.values(), self._cuts, strict=True)
+        ]
+
+    def summed(self, shares: np.ndarray) -> np.ndarray:
+        """The owned rows of the sum of all ranks' ``shares``, laid out as by ``fetched``."""
+        first = self.fetched_size - len(self.interface)
+        shares[first:] = total(self.comm, shares[first:])
+        return self._route.deliver(shares)
 
     def on_subdomains(self, owned: np.ndarray) -> dict[int, np.ndarray]:
         """Rows on all dofs of this rank's subdomains, as ``dofs_of`` orders them. Collective."""
@@ -167,7 +187,8 @@ class Layout:
     def norms(self, owned: np.ndarray) -> np.ndarray:
         """The length of a distributed vector, or of several, in each sub-space. Collective."""
         by_dof = owned**2 if owned.ndim == 1 else np.einsum("ij,ij->i", owned, owned)
-        squares = np.bincount(self.subspaces, by_dof, len(self.subspace_sizes))
+        count = len(self.subspace_sizes)
+        squares = np.bincount(self.subspaces, by_dof, count) if count > 1 else by_dof.sum()[None]
         return np.sqrt(total(self.comm, squares.astype(float)))
 
 

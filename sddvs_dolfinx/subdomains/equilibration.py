@@ -53,7 +53,7 @@ class Subspaces:
         return total(self.comm, self.masks.sum(axis=1))
 
     def sums(self, x: np.ndarray) -> np.ndarray:
-        return total(self.comm, np.array([x[mask].sum() for mask in self.masks], float))
+        return total(self.comm, np.array([x.sum(where=mask) for mask in self.masks], float))
 
     def norms(self, x: np.ndarray) -> np.ndarray:
         return np.sqrt(self.sums(x * x))

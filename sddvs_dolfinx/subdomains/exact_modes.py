@@ -8,7 +8,9 @@ from .local_solver import LocalSolver
 
 def interior_solver(subdomain: Subdomain, is_scaled: bool = False) -> LocalSolver:
     subject = f"The problem inside subdomain {subdomain.tag}, with its edge held fixed,"
-    return LocalSolver(subject, None if is_scaled else subdomain.patch.subspaces)
+    return LocalSolver(
+        subject, None if is_scaled else subdomain.patch.subspaces, subdomain.patch.is_solid
+    )
 
 
 def load_quotients(problem: AffineProblem) -> dict[int, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Sparse LU on one rank, by MUMPS through petsc4py."""
+"""Sparse Cholesky or LU on one rank, by MUMPS through petsc4py."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,7 +9,8 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..mumps import SMALL_MATRIX, larger_margin, order_by_minimum_fill, solve_block
+from ..mumps import choose_ordering, larger_margin, solve_block
+from .affine_problem import is_symmetric
 from .equilibration import Scaling, Subspaces, powers_of_two, scaled, scaling_of, stretch
 
 #: A matrix is singular if a solve with it loses all but these digits.
@@ -18,6 +19,9 @@ _MOST_NOISE = 1e-3
 #: For ``stretch``. Local solutions are not corrected, so they must keep half of their digits.
 _BEARABLE = 1e4
 
+#: Cholesky reads one triangle, so the other may differ from it by round-off only.
+_SKEW = 2e-15
+
 
 class LocalSolver:
     """Factorises matrices of one pattern, which is analysed once. Use it in a ``with`` block.
@@ -25,8 +29,10 @@ class LocalSolver:
     If ``labels`` puts the dofs in several sub-spaces, their units are scaled away first.
     """
 
-    def __init__(self, subject: str, labels: np.ndarray | None = None) -> None:
-        self._subject = subject
+    def __init__(
+        self, subject: str, labels: np.ndarray | None = None, is_solid: bool = False
+    ) -> None:
+        self._subject, self._is_solid = subject, is_solid
         is_mixed = labels is not None and (labels != labels[:1]).any()
         self._subspaces = Subspaces.on_one_rank(labels) if labels is not None and is_mixed else None
         self._stretch: np.ndarray | None = None
@@ -34,6 +40,7 @@ class LocalSolver:
         self._owned = ExitStack()
         self._matrix: Any = None
         self._margin = 0
+        self._is_symmetric = self._subspaces is None  # until a matrix is not
 
     def __enter__(self) -> Self:
         return self
@@ -49,6 +56,9 @@ class LocalSolver:
         if not matrix.shape[0]:
             return self
         if self._subspaces is None:
+            if self._is_symmetric and not is_symmetric(matrix, _SKEW):
+                self._is_symmetric = False
+                self._forget()
             self._decompose(matrix)
             return self
         is_first, scaling = self._scaling is None, scaling_of(matrix, self._subspaces)
@@ -89,20 +99,19 @@ class LocalSolver:
         self._pc = self._own(PETSc.PC().create(PETSc.COMM_SELF))
         self._pc.setOptionsPrefix("sddvs_local_")  # out of reach of a user's global options
         self._pc.setOperators(self._matrix)
-        self._pc.setType("lu")
+        self._pc.setType("cholesky" if self._is_symmetric else "lu")
         self._pc.setFactorSolverType("mumps")
         self._pc.setFactorSetUpSolverType()
         self._factor = self._own(self._pc.getFactorMatrix())
         if self._margin:
             self._factor.setMumpsIcntl(14, self._margin)
-        if shape[0] < SMALL_MATRIX:
-            order_by_minimum_fill(self._factor)
+        choose_ordering(self._factor, self._is_solid)
 
     def solve(self, loads: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Solve for one load, or for a block of them with one in each column."""
         if not loads.size:
             return np.zeros(loads.shape)
-        self._factor.setMumpsIcntl(9, 0 if transposed else 1)
+        self._factor.setMumpsIcntl(9, 0 if transposed and not self._is_symmetric else 1)
         block = loads.reshape(len(loads), -1)
         if self._scaling is None:
             solutions = solve_block(self._factor, block)

@@ -39,7 +39,8 @@ class StateNodes:
 class Separation:
     """A separated solution: modes on each face, and on all free dofs of this rank's subdomains.
 
-    In time, ``starts`` has the scheme's modes on all dofs of those subdomains.
+    In time, ``starts`` has the scheme's modes on all dofs of those subdomains. If it ``is_global``,
+    each unknown has a mode on every face and subdomain, and there is one element.
     """
 
     graph: Graph
@@ -50,3 +51,4 @@ class Separation:
     states: StateNodes = field(default_factory=lambda: StateNodes({}, np.empty((0, 0)), NO_CARRY))
     starts: dict[int, np.ndarray] = field(default_factory=dict)
     nonlinearity: Nonlinearity | None = None
+    is_global: bool = False

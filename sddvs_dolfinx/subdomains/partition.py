@@ -16,12 +16,17 @@ from ..parallel import total
 _DOFS_PER_AUTOMATIC_PART = 2500
 _MOST_AUTOMATIC_PARTS = 16
 
+#: In 3D a factorisation grows with the square of the dofs. So there a part that we choose has about
+#: this many, and a tagged one with over the second number is cut; into at most the third in all.
+_DOFS_IN_3D, _MOST_DOFS_IN_3D, _MOST_PARTS_IN_3D = 15_000, 50_000, 64
+
 
 @dataclass(frozen=True)
 class Partition:
     """Subdomain s has the user's number ``tags[s]`` and is trained by rank ``owners[s]``.
 
-    ``labels`` gives s for each of this rank's cells, ghosts included.
+    ``labels`` gives s for each of this rank's cells, ghosts included. The parts of a tag that was
+    cut follow each other.
     """
 
     tags: np.ndarray
@@ -43,12 +48,14 @@ class Partition:
         return meshes.meshtags(mesh, mesh.topology.dim, cells, self.tags[self.labels])
 
 
-def partition(V: Any, subdomains: Any, equations: Equations) -> Partition:
+def partition(V: Any, subdomains: Any, equations: Equations, may_cut: bool = True) -> Partition:
     """Read the ``subdomains`` argument of ``RandomProblem``. Collective."""
     mesh, comm = V.mesh, V.mesh.comm
     cell_map = mesh.topology.index_map(mesh.topology.dim)
     numbers = la.vector(cell_map)
     owned = numbers.array[: cell_map.size_local]
+    dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+    is_solid, is_ours = mesh.topology.dim == 3, False
     if isinstance(subdomains, meshes.MeshTags):
         check_tags(subdomains, mesh, mesh.topology.dim, "subdomains")
         _copy_tags(subdomains, numbers.array)
@@ -68,13 +75,25 @@ def partition(V: Any, subdomains: Any, equations: Equations) -> Partition:
         _copy_tags(tags, numbers.array)
         largest = max(comm.allgather(np.nan_to_num(owned, nan=0).max(initial=0)))
         owned[np.isnan(owned)] = largest + 1
+        is_ours = may_cut
     else:
-        dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
         count = int(np.clip(dofs // _DOFS_PER_AUTOMATIC_PART, 2, _MOST_AUTOMATIC_PARTS))
+        count = max(count, is_solid * min(dofs // _DOFS_IN_3D, _MOST_PARTS_IN_3D))
         owned[:] = _cut(mesh, min(count, cell_map.size_global))
     numbers.scatter_forward()
     present = np.unique(np.concatenate(comm.allgather(np.unique(owned))))
     labels = np.searchsorted(present, numbers.array).astype(np.int32)
+    if is_solid and is_ours:
+        sizes = total(comm, np.bincount(labels[: len(owned)], minlength=len(present)))
+        counts = _parts_for(sizes * (dofs / cell_map.size_global))
+        for s, stop in enumerate(np.cumsum(counts) if counts.max() > 1 else ()):
+            cells = np.flatnonzero(labels[: len(owned)] == s)
+            owned[cells] = stop - _cut(mesh, int(counts[s]), cells)
+        if counts.max() > 1:
+            numbers.scatter_forward()
+            used = np.unique(np.concatenate(comm.allgather(np.unique(owned)))).astype(int)
+            present = np.repeat(present, counts)[used]
+            labels = np.searchsorted(used, numbers.array).astype(np.int32)
     held = comm.allgather(np.bincount(labels[: len(owned)], minlength=len(present)))
     return Partition(present.astype(np.int32), labels, _balance(np.array(held)))
 
@@ -98,17 +117,25 @@ def _copy_tags(tags: Any, numbers: np.ndarray) -> None:
         numbers[cells] = number
 
 
-def _cut(mesh: Any, count: int) -> np.ndarray:
-    """Parts 1 to ``count`` for the owned cells, by the graph partitioner DOLFINx was built with."""
+def _parts_for(dofs: np.ndarray) -> np.ndarray:
+    """Into how many parts each tag of a solid is cut."""
+    size = max(_DOFS_IN_3D, dofs.sum() / _MOST_PARTS_IN_3D)
+    return np.where(dofs > _MOST_DOFS_IN_3D, np.ceil(dofs / size), 1).astype(int)
+
+
+def _cut(mesh: Any, count: int, cells: Any = slice(None)) -> np.ndarray:
+    """Parts 1 to ``count`` for some owned cells, by the graph partitioner of DOLFINx's build."""
     topology = mesh.topology
     owned = topology.index_map(topology.dim).size_local
-    if count == 1:
-        return np.ones(owned)
     vertices = topology.connectivity(topology.dim, 0)
-    cells = topology.index_map(0).local_to_global(vertices.array[: vertices.offsets[owned]])
+    corners = mesh.ufl_cell().num_vertices
+    rows = vertices.array[: vertices.offsets[owned]].reshape(owned, corners)[cells]
+    if count == 1:
+        return np.ones(len(rows))
+    numbered = topology.index_map(0).local_to_global(rows.ravel())
     partitioner = meshes.create_cell_partitioner(meshes.GhostMode.none, None)
-    parts = partitioner(mesh.comm, count, [topology.cell_type], [cells])
-    return parts.array[parts.offsets[:owned]] + 1
+    parts = partitioner(mesh.comm, count, [topology.cell_type], [numbered])
+    return parts.array[parts.offsets[: len(rows)]] + 1
 
 
 def _balance(held: np.ndarray) -> np.ndarray:

@@ -124,17 +124,19 @@ def _build(training: Training, separation: Separation) -> Candidate:
         Block(i, dofs, pieces[i].columns, modes.vectors) for i, (dofs, modes, _) in held.items()
     ]
     shared = {node for face in separation.faces for node in face.nodes.tolist()}
-    reports = {
-        int(tag): SubdomainReport(size, len(factors), len(loads), len(set(nodes.tolist()) - shared))
-        for tag, factors, loads, (nodes, _, size) in zip(
-            model.tags,
-            problem.factors,
-            problem.load_factors,
-            summaries[face_count + 1 :],
-            strict=True,
+    reports: dict[int, SubdomainReport] = {}
+    for s, (nodes, _, size) in enumerate(summaries[face_count + 1 :]):
+        own, tag = len(set(nodes.tolist()) - shared), int(model.tags[s])
+        others = reports.get(tag, SubdomainReport(0, 0, 0, 0))  # if that tag was cut
+        reports[tag] = SubdomainReport(
+            others.interior_dofs + size,
+            max(others.operator_terms, len(problem.factors[s])),
+            max(others.load_terms, len(problem.load_factors[s])),
+            others.interior_modes + own,
         )
-    }
     terms = {"interface": len(shared), "interior": sum(r.interior_modes for r in reports.values())}
+    if separation.is_global:
+        terms["global"] = len(separation.unknowns)
     if separation.nonlinearity is not None:
         terms["points"] = sum(len(rule.points) for rule in separation.nonlinearity.rules)
     return Candidate(model, Basis(comm, len(layout.subspaces), blocks), terms, reports, separation)

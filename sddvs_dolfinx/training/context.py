@@ -115,11 +115,14 @@ def begin(
             tangents = tangents_at(terms, moments, comm)
         tangent = with_tangents(problem, tangents)
         estimator = Sketcher(problem, tangent, probes, np.vstack([row, rows[:255]]))
-    snapshots.solve(problem.sampled.draw(snapshots.first - 1, generator), aim)
+    snapshots.solve(problem.sampled.draw(snapshots.first - 1, generator), aim, is_test=False)
     if len(problem.scheme.weights):
         snapshots.solve(factor_checks.least_stable(problem, pool)[None], aim)
-    if (spread := snapshots.spread()) > _LEAST_SPREAD:
-        aim = min(aim, max(spread / SPREAD_OVER_ERROR, LEAST_AIM))
+    while (spread := snapshots.spread()) > _LEAST_SPREAD:
+        aim, earlier = min(aim, max(spread / SPREAD_OVER_ERROR, LEAST_AIM)), snapshots.accuracy
+        snapshots.sharpen_for(aim)  # an iteration's error may have been most of that spread
+        if snapshots.accuracy == earlier:
+            break
     tables, promises = {}, {}
     if outputs.items:
         with ledger.stopwatch("outputs"):

@@ -42,7 +42,9 @@ def true_errors(
             snapshots, candidate.answers(unzipped(snapshots)[0]), strict=True
         ):
             within, outside = candidate.miss(rows, snapshot.values)
-            squares = layout.norms(within) ** 2 + model.squared_norms(outside).sum(axis=0)
+            squares = layout.norms(within) ** 2
+            if outside.any():  # never with one step, unless it has no answer
+                squares += model.squared_norms(outside).sum(axis=0)
             errors.append(relative(np.sqrt(squares), snapshot.norms))
     return np.where(np.isnan(errors), np.inf, errors)
 

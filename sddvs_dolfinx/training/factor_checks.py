@@ -42,14 +42,16 @@ def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
     inputs = problem.inputs
     median = inputs.quantiles(0.5)
     findings = {}
+    nodes = np.unique(np.concatenate(problem.factors))
+    usual = np.asfortranarray(problem.values(np.vstack([median, samples]), nodes))
     for s, subdomain in problem.subdomains.items():
         # An interpolant need not keep its sign far out, nor a linear part of a nonlinear term.
         if subdomain.is_separated or subdomain.is_nonlinear:
             continue
         columns = problem.graph.columns_of(subdomain.factors)
-        tried = np.vstack([median, inputs.extremes(_TAIL, columns), samples])
-        factors = problem.values(tried, subdomain.factors)
-        labels, flipped = problem.layout.subspaces_of(s), np.zeros(len(tried), bool)
+        extremes, own = inputs.extremes(_TAIL, columns), np.searchsorted(nodes, subdomain.factors)
+        factors = np.insert(usual[:, own], 1, problem.values(extremes, subdomain.factors), axis=0)
+        labels, flipped = problem.layout.subspaces_of(s), np.zeros(len(factors), bool)
         for subspace in np.unique(subdomain.patch.subspaces):  # each has its own units
             is_own = labels == subspace
             block = (
@@ -59,7 +61,8 @@ def warn_of_sign_changes(problem: AffineProblem, samples: np.ndarray) -> None:
             )
             flipped |= _flips_a_sign(block, int(is_own[subdomain.inner].sum()), factors)
         if flipped.any():
-            findings[s] = subdomain.tag, inputs.describe(tried[flipped.argmax()], columns)
+            sample = np.vstack([median, extremes, samples])[flipped.argmax()]
+            findings[s] = subdomain.tag, inputs.describe(sample, columns)
     for tag, sample in list(united(problem.layout.comm, findings).values())[:1]:
         warn(
             f"The operator changes sign in subdomain {tag} for some samples, such as {sample}. "

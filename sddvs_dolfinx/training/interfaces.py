@@ -56,6 +56,9 @@ class Reduction(Protocol):
     def fit(self, snapshots: Sequence[Snapshot], cutoff: float) -> Separation:
         """Modes that miss each dof by ``cutoff`` of the solution's size, and their equations."""
 
+    def novelty(self, known: Sequence[Snapshot], new: Sequence[Snapshot]) -> float:
+        """The mean relative distance of ``new`` from what ``known`` teach, at no cost of a fit."""
+
 
 class Estimator(Protocol):
     """How the error is estimated with no full solve."""

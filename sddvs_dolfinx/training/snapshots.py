@@ -1,6 +1,6 @@
 """The full solutions that a training has paid for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,7 +19,7 @@ SPREAD_OVER_ERROR = 100
 
 #: A full solve is this much more accurate than the aim, so that its error does not count.
 #: When the aim falls, it is solved again once it is this much worse than a new one.
-_MARGIN, _STALE = 100, 10
+_MARGIN, _STALE = 100, 10.5
 
 #: It is then made this much better still, since an aim that has fallen once often falls again.
 _RESERVE = 300
@@ -50,33 +50,38 @@ class Snapshots:
     def solve(
         self, samples: np.ndarray, aim: float, guess: Guess | None = None, is_test: bool = True
     ) -> list[Snapshot]:
-        self._full.expect(guess, is_test)
-        snapshots = self._solved(samples, min(aim / _MARGIN, self._finest))
-        self._full.expect(None, True)  # a guess holds on to its model's modes
+        snapshots = []
+        for snapshot in self._solved(samples, min(aim / _MARGIN, self._finest), guess, is_test):
+            snapshots.append(snapshot)
+            self._ledger.add_full_solve()
         self.kept += snapshots
         if self._round_off is None and len(self.kept) > 1 and len(self.kept[-1].norms) > 1:
             self._measure_round_off(self.kept[-1])
         return snapshots
 
-    def _solved(self, samples: np.ndarray, accuracy: float) -> list[Snapshot]:
-        snapshots = []
+    def _solved(
+        self, samples: np.ndarray, accuracy: float, guess: Guess | None, is_test: bool
+    ) -> Iterator[Snapshot]:
+        self._full.expect(guess, is_test)
         with self._ledger.stopwatch("full solves"):
             solutions = self._full.solve_many(samples, accuracy)
             for sample, (values, reached) in zip(samples, solutions, strict=True):
                 steps = Trajectory.of(values)
-                snapshots.append(
-                    Snapshot(sample, steps, self._layout.norms(steps.columns), reached)
-                )
-                self._ledger.add_full_solve()
-        return snapshots
+                yield Snapshot(sample, steps, self._layout.norms(steps.columns), reached)
+        self._full.expect(None, True)  # a guess holds on to its model's modes
 
     def sharpen(self, accuracy: float) -> None:
-        """Hold later solves to ``accuracy``, and solve again those that are much worse."""
+        """Hold later solves to ``accuracy``, and go on with those that are much worse."""
         self._finest = min(self._finest, accuracy)
         stale = [i for i, s in enumerate(self.kept) if s.accuracy > _STALE * self._finest]
         samples = np.array([self.kept[i].sample for i in stale])
-        for i, snapshot in zip(stale, self._solved(samples, self._finest), strict=True):
-            self.kept[i] = snapshot
+        earlier = {self.kept[i].sample.tobytes(): self.kept[i].values for i in stale}
+
+        def so_far(sample: np.ndarray) -> np.ndarray:
+            return next(iter(earlier[sample.tobytes()]))
+
+        for i, new in zip(stale, self._solved(samples, self._finest, so_far, False), strict=True):
+            self.kept[i] = new
 
     def sharpen_for(self, aim: float) -> None:
         if self.accuracy > _STALE * (needed := aim / _MARGIN):

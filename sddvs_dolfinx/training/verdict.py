@@ -78,6 +78,7 @@ def judge(
         further = training.solve(training.draw(_FURTHER_CHECKS), candidate.guess)
         random = np.append(random, true_errors(training, candidate, further))
     measured = upper_mean(random) + tail.sum() / len(outlook.samples)
+    measured += training.snapshots.kept[-1].accuracy  # an iteration may have left that unseen
     model = replace(candidate.model, gains=found.calibration.gains)
     return Verdict(
         replace(candidate, model=model),

@@ -1,10 +1,10 @@
-"""Conjugate gradients for several samples at once, preconditioned by one sample's factors.
+"""Conjugate gradients for several samples at once, preconditioned by the typical sample's solver.
 
-In 3D a factorisation costs as much as hundreds of substitutions, and a block of
-substitutions costs little more than one. So a new factorisation for each sample loses.
+A block of substitutions costs little more than two, and far less than a factorisation.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,61 +14,77 @@ from ..parallel import total
 from ..subdomains.equilibration import Subspaces
 
 
-def solve_together(
-    operators: Sequence[Callable[[np.ndarray], np.ndarray]],
-    loads: np.ndarray,
-    known: np.ndarray,
-    precondition: Callable[[np.ndarray], np.ndarray],
-    accuracy: float,
-    subspaces: Subspaces,
-    most_steps: int,
-) -> np.ndarray | None:
-    """Solve ``operators[i](x[i]) = loads[i]`` to a relative error in each sub-space. Collective.
+@dataclass(frozen=True)
+class Iteration:
+    """``operators[i](x[i]) = loads[i]``, to a relative ``accuracy`` in each sub-space.
 
-    ``known`` is the loads on the Dirichlet dofs, whose rows are the identity's, and else zero.
     The error is taken to be the preconditioned residual over the smallest eigenvalue of the
-    preconditioned operator. Returns None if that is not reached in ``most_steps``, or if an
-    operator is not positive definite.
+    preconditioned operator. A few steps may not show that, so ``lowest`` says what else is known.
     """
 
-    comm = subspaces.comm
+    operators: Sequence[Callable[[np.ndarray], np.ndarray]]
+    loads: np.ndarray
+    precondition: Callable[[np.ndarray], np.ndarray]
+    lowest: np.ndarray
+    subspaces: Subspaces
+    accuracy: float
+    most_steps: int
 
-    def norms(rows: np.ndarray) -> np.ndarray:
-        return np.array([subspaces.norms(row) for row in rows])
+    def dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return total(self.subspaces.comm, np.vecdot(left, right))
 
-    def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return total(comm, np.einsum("sn,sn->s", left, right))
+    def norms(self, rows: np.ndarray) -> np.ndarray:
+        if self.subspaces.count == 1:
+            return np.sqrt(self.dots(rows, rows))[:, None]
+        return np.array([self.subspaces.norms(row) for row in rows])
 
-    x, residuals = known.copy(), loads - known
-    directions = precondition(residuals)
-    energies = dots(residuals, directions)
-    active = np.flatnonzero(energies)
-    steps: list[list[tuple[float, float]]] = [[] for _ in loads]
-    for _ in range(most_steps):
-        if not len(active):
-            return x
-        images = np.array([operators[i](directions[i]) for i in active.tolist()])
-        curvatures = dots(directions[active], images)
-        if not (curvatures > 0).all():
-            return None
-        alphas = energies[active] / curvatures
-        x[active] += alphas[:, None] * directions[active]
-        residuals[active] -= alphas[:, None] * images
-        smoothed = precondition(residuals[active])
-        betas = dots(residuals[active], smoothed) / energies[active]
-        energies[active] *= betas
-        directions[active] = smoothed + betas[:, None] * directions[active]
-        for i, alpha, beta in zip(active, alphas, betas, strict=True):
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        return self.loads - [times(own) for times, own in zip(self.operators, x, strict=True)]
+
+
+def by_conjugate_gradients(task: Iteration, x: np.ndarray) -> bool:
+    """Improve the rows of ``x`` in place, and say whether all got there. Collective.
+
+    They do not if an operator is not positive definite. Each takes two steps at least, and one more
+    than its error asks for, since that costs no substitution.
+    """
+    residuals, directions = task.residuals(x), np.zeros_like(x)
+    active, energies = np.arange(len(x)), np.full(len(x), np.inf)
+    steps: list[list[tuple[float, float]]] = [[] for _ in x]
+    for step in range(task.most_steps):
+        smoothed = task.precondition(residuals)
+        energies, earlier = task.dots(residuals, smoothed), energies
+        betas = energies / earlier
+        directions *= betas[:, None]
+        directions += smoothed
+        images = np.array(
+            [task.operators[int(i)](d) for i, d in zip(active, directions, strict=True)]
+        )
+        curvatures, is_exact = task.dots(directions, images), energies == 0
+        if not (is_exact | ((curvatures > 0) & (energies > 0))).all():
+            return False
+        alphas = np.where(is_exact, 1, energies) / np.where(is_exact, 1, curvatures)
+        images *= alphas[:, None]
+        residuals -= images
+        sizes = []
+        for i, alpha, beta, direction in zip(active, alphas, betas, directions, strict=True):
+            x[i] += alpha * direction
             steps[i].append((alpha, beta))
-        smallest = np.array([_smallest_ritz_value(steps[i]) for i in active])
-        errors = norms(smoothed) / smallest[:, None]
-        active = active[comm.bcast((errors > accuracy * norms(x[active])).any(axis=1))]
-    return None
+            sizes.append(task.norms(x[i : i + 1])[0])
+        smallest = np.minimum([_smallest_ritz_value(steps[i]) for i in active], task.lowest[active])
+        is_open = (task.norms(smoothed) > task.accuracy * smallest[:, None] * sizes).any(axis=1)
+        is_open = task.subspaces.comm.bcast((is_open | (step == 0)) & ~is_exact)
+        if not is_open.any():
+            return True
+        if not is_open.all():
+            active, energies = active[is_open], energies[is_open]
+            residuals, directions = residuals[is_open], directions[is_open]
+    return False
 
 
 def _smallest_ritz_value(steps: Any) -> float:
     """Of the Lanczos matrix that the steps of conjugate gradients define."""
     alphas, betas = np.transpose(steps)
-    diagonal = 1 / alphas + np.append(0, (betas / alphas)[:-1])
-    beside = (np.sqrt(np.abs(betas)) / alphas)[:-1]
-    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside)[0])
+    diagonal = 1 / alphas + np.append(0, betas[1:] / alphas[:-1])
+    beside = np.sqrt(betas[1:]) / alphas[:-1]
+    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, check_finite=False)[0])

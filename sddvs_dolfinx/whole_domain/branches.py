@@ -19,7 +19,7 @@ _NEAR, _DISTINCT = 0.05, 1e-5
 #: A walk's first stride, its shortest, and how many it may take, as shares of the way.
 _FIRST_STRIDE, _SHORTEST, _MOST_STRIDES = 0.25, 2e-3, 60
 
-#: A solution this much shorter than another is zero.
+#: Two solutions also count as the same if they differ by this share of the first that was solved.
 _VANISHED = 1e-10
 
 #: The latest solutions from which a walk may start.
@@ -39,7 +39,7 @@ class Branch:
         self._inputs = self._system.binding.inputs
         self._solved: list[tuple[np.ndarray, np.ndarray]] = []
         self._guess: Callable[[np.ndarray], np.ndarray | None] = lambda _: None
-        self._is_test, self._failure = True, NewtonFailedError("")
+        self._is_test, self._failure = True, ""
         self._by_size: dict[bool, str] = {}
         low, high = self._inputs.quantiles(0.1, 0.9)
         self._spreads = np.where(high > low, high - low, np.abs(high) + (high == 0))
@@ -117,7 +117,7 @@ class Branch:
         try:
             return self._newton.solve(sample, guess)
         except NewtonFailedError as failure:
-            self._failure = failure
+            self._failure = str(failure)  # the error would hold on to the caller's frames
             return None
 
     def _distance(self, one: np.ndarray, other: np.ndarray) -> float:
@@ -150,9 +150,7 @@ class Branch:
                 done, stride = ahead, min(1.5 * stride, _FIRST_STRIDE)
         return origin + done * (sample - origin), solution
 
-    def _failed(
-        self, sample: np.ndarray, failure: Exception, reached: np.ndarray | None
-    ) -> Exception:
+    def _failed(self, sample: np.ndarray, failure: str, reached: np.ndarray | None) -> Exception:
         describe = self._inputs.describe
         advice = (
             "Give u a better first guess, such as the solution at the median inputs, and check "

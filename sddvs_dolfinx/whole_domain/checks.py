@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import InputError
+from ..parallel import total
 from .system import FullSystem
 
 type Inverse = Callable[[np.ndarray], np.ndarray]
@@ -38,6 +39,22 @@ def refuse_singular(system: FullSystem, inverse: Inverse) -> None:
     for _ in range(2):
         x = inverse(x / system.norm(x) / rows) / columns
     if not system.norm(x) * _SINGULAR < 1:
+        raise system.singular()
+
+
+def refuse_floating(system: FullSystem, modes: np.ndarray) -> None:
+    """A sum of ``modes`` has no energy if a support was forgotten. It takes no solve to see."""
+    modes = modes * (system.free.labels >= 0)
+    images, scaled = (
+        np.array([system.times(mode) for mode in modes]),
+        modes / system.scaling.columns,
+    )
+    energies, sizes = system.comm.bcast(
+        total(system.comm, np.array([modes @ images.T, scaled @ scaled.T]))
+    )
+    values, directions = np.linalg.eigh(sizes)
+    basis = (directions / np.sqrt(np.abs(values) + 1e-300))[:, values > 1e-8 * values.max()]
+    if (np.abs(np.linalg.eigvalsh(basis.T @ energies @ basis)) < _SINGULAR).any():
         raise system.singular()
 
 

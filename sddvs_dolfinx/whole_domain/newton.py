@@ -49,7 +49,7 @@ class Newton:
     """
 
     def __init__(self, linear: FullSolver, u: StandIn, options: Mapping[str, Any]) -> None:
-        self.linear, self._system, self._u, self._options = linear, linear.system, u, options
+        self.linear, self._system, self._u = linear, linear.system, u
         for key in (key for key in options if key.removeprefix("-").startswith(_OWN_JACOBIANS)):
             linear.close()
             raise InputError(
@@ -108,11 +108,11 @@ class Newton:
                 self._last = self._iterated(row, guess, reuses)
                 return self._last
             except NewtonFailedError as error:
-                failure = error
+                failure = str(error)
         raise ConvergenceError(
             f"The full solve failed at {self._system.described()}: {failure}. Use shorter steps, "
             "and check that the solution does not blow up there."
-        ) from failure
+        )
 
     def solve(self, row: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """The solution, or a ``NewtonFailedError``."""
@@ -139,6 +139,8 @@ class Newton:
             raise NewtonFailedError(
                 f"one of Newton's steps met this: {error}".rstrip(".")
             ) from error
+        finally:
+            self._error = None  # it holds on to the caller's frames
         if self._found is None:
             names = {v: k for k, v in vars(PETSc.SNES.ConvergedReason).items() if k.isupper()}
             raise NewtonFailedError(

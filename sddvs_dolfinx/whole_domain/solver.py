@@ -1,23 +1,18 @@
 """Solves the full system with PETSc, and checks each solution."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..mumps import (
-    SMALL_MATRIX,
-    larger_margin,
-    order_by_minimum_fill,
-    solve_block,
-)
+from ..mumps import choose_ordering, larger_margin, solve_block
 from ..online.threads import threaded_blas
 from ..subdomains.equilibration import stretch
-from .block_cg import solve_together
-from .checks import check_residual, looks_huge, refined, refuse_singular
+from . import multigrid
+from .checks import check_residual, looks_huge, refined, refuse_floating, refuse_singular
 from .options import PREFIX, in_database, warn_of_unused
 from .system import FullSystem
 
@@ -30,10 +25,15 @@ _CORRECTION, _FEW_DIGITS = 1e-4, 1e-5
 #: For ``stretch``. Each correction of a direct solution then still gains four digits.
 _BEARABLE = 1e6
 
-#: Iterating on old factors pays if MUMPS spent this many operations on each of their entries.
-#: Each further 50 pay for one more step on one sample.
-_COSTLY_FACTORS = 400
-_BLOCK = 8
+#: A new solve takes as long as so many steps on the factors in hand, in a block of samples; and one
+#: more for each so many operations that MUMPS spent on an entry of them.
+_STEPS, _OPERATIONS_PER_STEP = 35, 20
+
+#: With multigrid it takes as long as so many cycles, and so many times those for five digits.
+_CYCLES, _ROUNDS = 60, 2.5
+
+#: The relative residual to which multigrid solves for the probes of the error estimate.
+_PROBES = 1e-2
 
 #: PETSc's own LU is slower to make than MUMPS's, but substitutes three times as fast. It does not
 #: pivot, so it is dropped unless a solve has a backward error below the last.
@@ -46,12 +46,26 @@ class FullSolver:
     Vectors are arrays over the dofs that this rank owns.
     """
 
-    def __init__(self, system: FullSystem, options: Mapping[str, Any], loads: float = 1) -> None:
-        """Each matrix will be solved for about so many ``loads``."""
+    def __init__(
+        self,
+        system: FullSystem,
+        options: Mapping[str, Any],
+        loads: float = 1,
+        modes: np.ndarray | None = None,
+    ) -> None:
+        """Each matrix has about so many ``loads``. ``modes`` are the user's near-nullspace."""
         self._system, self._given, self._options = system, options, dict(options)
+        self._modes, self._has_modes = modes, False
+        if not options and loads < _MANY_LOADS:
+            self._options = multigrid.options_for(system.V)
+        #: Whether multigrid is tried, by our own choice. It gives way to MUMPS if it does badly.
+        self.is_multigrid = bool(self._options) and not options
+        #: The smallest eigenvalue that was seen of the preconditioned matrix.
+        self.quality = 1.0
+        self._guess: Callable[[np.ndarray], np.ndarray | None] | None = None
         self._ksp: Any = None
         self._used: set[str] = set()
-        self._is_checked, self._may_iterate = False, not options
+        self._is_checked = False
         is_small = (
             system.dim < 3 and system.matrix.size[0] <= _NATIVE_DOFS and system.comm.size == 1
         )
@@ -76,7 +90,9 @@ class FullSolver:
 
     def solve(self, sample: np.ndarray, accuracy: float) -> np.ndarray:
         """The solution at a sample. An iterative solver is driven to ``accuracy``."""
-        return self.solution(self.prepared(sample), accuracy)
+        load = self.prepared(sample)
+        start = self._guess(sample) if self._guess and not self._is_direct() else None
+        return self.solution(load, accuracy, start)
 
     def prepared(self, sample: np.ndarray) -> np.ndarray:
         """Assemble and factorise the matrix of a sample, and return its load."""
@@ -93,11 +109,20 @@ class FullSolver:
             return self.solution(load, accuracy)
         return self._applied(load)
 
-    def solution(self, load: np.ndarray, accuracy: float) -> np.ndarray:
-        """With the matrix that was last ``prepared``."""
+    def solution(
+        self, load: np.ndarray, accuracy: float, start: np.ndarray | None = None
+    ) -> np.ndarray:
+        """With the matrix that was last ``prepared``. An iteration may ``start`` near it."""
         system = self._system
         with self._configured():
-            solution = self._inverse(load)
+            if self.is_multigrid and not self._is_checked:
+                modes = np.ones((1, len(load))) if self._modes is None else self._modes
+                refuse_floating(system, modes)
+            if start is None or not system.anywhere(load.any()):
+                solution = self._inverse(load)
+            else:
+                solution = start.copy()
+                solution[system.fixed] = load[system.fixed]
             if looks_huge(system, load, solution) or not self._is_checked:
                 refuse_singular(system, self._roughly)
                 self._is_checked = True
@@ -110,7 +135,7 @@ class FullSolver:
         return solution
 
     def expect(self, guess: Any, is_test: bool) -> None:
-        """A linear solve has no use for a guess."""
+        self._guess = guess
 
     def _stretch(self, sample: np.ndarray) -> None:
         """Improve the scaling by what the first factors show, and if so factorise again."""
@@ -131,18 +156,10 @@ class FullSolver:
     def solve_many(
         self, samples: np.ndarray, accuracy: float
     ) -> Iterator[tuple[np.ndarray, float]]:
-        """Each sample's solution, with ``accuracy`` if it was iterated to that, and else zero.
-
-        They come from the factors in hand if that is faster.
-        """
-        for start in range(0, len(samples), _BLOCK):
-            block = samples[start : start + _BLOCK]
-            if (solutions := self._iterate(block, accuracy)) is not None:
-                yield from ((solution, accuracy) for solution in solutions)
-                continue
-            for sample in block:
-                solution = self.solve(sample, accuracy)
-                yield solution, 0.0 if self._is_direct() else accuracy
+        """Each sample's solution, with ``accuracy`` if it was iterated to that, and else zero."""
+        for sample in samples:
+            solution = self.solve(sample, accuracy)
+            yield solution, 0.0 if self._is_direct() else accuracy
 
     def round_off(self, solutions: np.ndarray) -> np.ndarray:
         """For each column, a change such as round-off makes in a solve with the last matrix.
@@ -160,34 +177,28 @@ class FullSolver:
         with self._configured():
             return np.column_stack([self._inverse(load, rtol=_FEW_DIGITS) for load in loads.T])
 
-    def _iterate(self, samples: np.ndarray, accuracy: float) -> np.ndarray | None:
-        if not (self._may_iterate and self._ksp and self._system.is_symmetric and accuracy > 1e-12):
-            return None
-        with ExitStack() as handles:
-            factor = self._ksp.getPC().getFactorMatrix()
-            handles.callback(factor.destroy)
-            entries = factor.getMumpsInfog(29)  # in millions if negative
-            cost = factor.getMumpsRinfog(3) / max(entries, -1e6 * entries, 1)
-            self._may_iterate = False  # until this block has converged
-            if cost < _COSTLY_FACTORS or factor.getMumpsInfog(12):  # negative pivots
-                return None
-            loads, operators = [], []
-            for sample in samples:
-                loads.append(self._assemble(sample))
-                operators.append(self._system.frozen(handles))
-            if not self._system.is_symmetric:
-                return None
-            solutions = solve_together(
-                operators,
-                np.array(loads),
-                np.array(loads) * (self._system.free.labels < 0),
-                lambda rows: self._substitute(factor, rows.T).T,
-                accuracy / 10,
-                self._system.subspaces,
-                int(len(samples) * cost / 50),
-            )
-        self._may_iterate = solutions is not None
-        return solutions
+    def steps_like_a_solve(self) -> float:
+        """The steps with ``precondition`` that take as long as a new solve. Zero if it is unfit."""
+        if self.is_multigrid:
+            return _CYCLES + _ROUNDS * 6 / np.sqrt(self.quality)
+        if self._given or self._is_native:
+            return 0
+        factor = self._ksp.getPC().getFactorMatrix()
+        entries, is_symmetric = factor.getMumpsInfog(29), self._system.is_symmetric
+        has_negative_pivots = is_symmetric and factor.getMumpsInfog(12)
+        if has_negative_pivots or (not is_symmetric and self._system.free.count > 1):
+            return 0
+        operations = factor.getMumpsRinfog(3) / max(entries, -1e6 * entries, 1)  # millions if < 0
+        return float(_STEPS + operations / _OPERATIONS_PER_STEP)
+
+    def precondition(self, loads: np.ndarray) -> np.ndarray:
+        """The factors, or one cycle of multigrid, on each row. Both are zero on ``fixed``."""
+        if not self.is_multigrid:
+            return self._substitute(self._ksp.getPC().getFactorMatrix(), loads.T).T
+        with self._configured():
+            found = np.array([self._applied(load) for load in loads])
+        found[:, self._system.fixed] = 0
+        return found
 
     def _substitute(self, factor: Any, loads: np.ndarray) -> np.ndarray:
         rows, columns = self._scaled_by
@@ -200,10 +211,11 @@ class FullSolver:
         pc = self._ksp.getPC()
         if self._system.is_symmetric and self._is_direct() and self._uses_mumps(pc):
             return self._substitute(pc.getFactorMatrix(), loads)
+        digits = _PROBES if self.is_multigrid else _FEW_DIGITS
         transposes = not self._system.is_symmetric and not self._is_direct()
         with self._configured():
             if not transposes:
-                return np.column_stack([self._inverse(x, True, _FEW_DIGITS) for x in loads.T])
+                return np.column_stack([self._inverse(x, True, digits) for x in loads.T])
             self._transpose()  # not every preconditioner can be applied transposed
             try:
                 return np.column_stack([self._inverse(x, False, _FEW_DIGITS) for x in loads.T])
@@ -247,11 +259,15 @@ class FullSolver:
         if self._options.get("pc_type") in ("lu", "cholesky"):
             pc.setType(self._options["pc_type"])
         # Before the options are read, or MUMPS is handed an ordering that was meant for PETSc's
-        # own LU, and makes up to twenty times the fill.
+        # own LU, and makes as much as 25 times the fill.
         pc.setFactorSolverType(self._options.get("pc_factor_mat_solver_type", "mumps"))
         ksp.setFromOptions()
         ksp.setErrorIfNotConverged(False)  # each failure is looked at here
-        if pc.getType() in ("lu", "cholesky") and "pc_factor_mat_solver_type" not in self._options:
+        if self.is_multigrid:
+            ksp.setComputeSingularValues(True)
+        if pc.getType() not in ("lu", "cholesky"):
+            self._attach_modes()
+        elif "pc_factor_mat_solver_type" not in self._options:
             pc.setFactorSolverType("mumps")
         if pc.getType() == "cholesky" and not self._system.is_symmetric:
             raise InputError('The matrix is not symmetric. Set "pc_type" to "lu", not "cholesky".')
@@ -260,14 +276,29 @@ class FullSolver:
                 f'"preonly" with "{pc.getType()}" does not solve the system. In petsc_options, '
                 'choose a "ksp_type" such as "cg" or "gmres", or set "pc_type" to "lu".'
             )
-        if (
-            self._uses_mumps(pc)
-            and self._system.dim < 3
-            and self._system.matrix.size[0] < SMALL_MATRIX
-        ):
+        if self._uses_mumps(pc):
             pc.setFactorSetUpSolverType()
-            order_by_minimum_fill(pc.getFactorMatrix())
+            choose_ordering(pc.getFactorMatrix(), self._system.dim == 3)
         return ksp
+
+    def _attach_modes(self) -> None:
+        system, modes = self._system, self._modes
+        if self._has_modes:
+            return
+        if modes is None:
+            self._modes = modes = multigrid.rigid_modes(system.V)
+        elif system.free.count > 1:  # the matrix has other units
+            modes = multigrid.orthonormal(system.comm, modes / system.columns)
+        if modes is not None:
+            multigrid.attach(system.matrix, modes)
+        self._has_modes = True
+
+    def _give_up_multigrid(self) -> None:
+        self._drop_ksp()
+        for key in self._options:
+            del PETSc.Options(PREFIX)[key]
+        self._options.clear()
+        self.is_multigrid, self.quality = False, 1.0
 
     @staticmethod
     def _uses_mumps(pc: Any) -> bool:
@@ -278,6 +309,8 @@ class FullSolver:
 
     def _factorise(self) -> None:
         self._scaled_by = self._system.rows, self._system.columns
+        if self.is_multigrid and not self._system.may_be_definite():
+            self._give_up_multigrid()
         while True:
             self._ksp = self._ksp or self._create_ksp()
             pc = self._ksp.getPC()
@@ -290,6 +323,10 @@ class FullSolver:
                 continue
             if not self._system.anywhere(pc.getFailedReason()):
                 return
+            if self.is_multigrid:
+                del pc
+                self._give_up_multigrid()
+                continue
             try:
                 margin = larger_margin(pc.getFactorMatrix()) if self._uses_mumps(pc) else 0
             finally:
@@ -335,7 +372,14 @@ class FullSolver:
         solution = after * size * system.apply(solve, scaled / size)
         solution[system.fixed] = load[system.fixed]
         ksp.setTolerances(*usual)
-        if (reason := ksp.getConvergedReason()) < 0:
+        reason = ksp.getConvergedReason()
+        if self.is_multigrid and reason < 0:
+            self._give_up_multigrid()
+            self._factorise()
+            return self._inverse(load, transposed)
+        if self.is_multigrid and ksp.getIterationNumber() > 1:
+            self.quality = min(self.quality, ksp.computeExtremeSingularValues()[1])
+        if reason < 0:
             if self._is_direct():
                 raise self._breakdown()
             names = {

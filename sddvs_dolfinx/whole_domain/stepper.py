@@ -154,7 +154,7 @@ class Stepper:
 
     def _blown_up(self, sample: np.ndarray) -> InputError:
         return InputError(
-            f"The scheme blows up for some samples, such as "
+            "The scheme blows up for some samples, such as "
             f"{self._system.binding.sampled.describe(sample)}: a small change to the initial state "
             f"grows over {_BLOWN:,.0f} times. Use shorter steps or an implicit scheme, and check "
             "the signs of the terms and of the update."

@@ -1,7 +1,6 @@
 """The user's own, unsplit forms, assembled on the distributed mesh at one sample."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any
 
 from mpi4py import MPI
@@ -63,7 +62,7 @@ class FullSystem:
         self.reloads = False
         self._whole: Any = None
         self._lifted: tuple[np.ndarray, Any] = np.zeros(len(boundary.dofs)), 0.0
-        self._a, self._L, self.binding = a, L, binding
+        self.V, self.form, self._L, self.binding = V, a, L, binding
         self.comm, self.dim, self.fixed = V.mesh.comm, V.mesh.topology.dim, boundary.dofs
         self._load = fem.Function(V).x
         PETSc.garbage_cleanup(self.comm)  # in parallel, PETSc frees dropped objects only here
@@ -88,17 +87,9 @@ class FullSystem:
     def assemble(self, sample: np.ndarray) -> np.ndarray:
         """Fill the matrix, and return the load. On ``fixed``, the load is the Dirichlet data."""
         matrix, x, y = self.matrix, self._x, self._y
-        if self._shape is not None:
-            self._shape.check(self.binding, sample[None])
+        load, data, packed = self.packed(sample)
         matrix.zeroEntries()
-        with self.binding.varying():
-            load, data = self.vectors(sample)
-            with together(self.comm):
-                packed = {
-                    "constants": fem.pack_constants(self._a),
-                    "coeffs": fem.pack_coefficients(self._a),
-                }
-        fem_petsc.assemble_matrix(matrix, self._a, **packed)  # collective: it flushes
+        fem_petsc.assemble_matrix(matrix, self.form, **packed)  # collective: it flushes
         matrix.assemble()
         self._require_finite(matrix.norm() + self.norm(load) + self.norm(data))
         y.array[:], x.array[:] = load, 0
@@ -124,6 +115,21 @@ class FullSystem:
         self.scaling = scaling_from(pivots, self.term_sizes, self.free, self.is_symmetric)
         self._scale()
         return load
+
+    def packed(self, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """``vectors``, and the arguments with which ``form`` is assembled at the sample."""
+        if self._shape is not None:
+            self._shape.check(self.binding, sample[None])
+        with self.binding.varying():
+            load, data = self.vectors(sample)
+            with together(self.comm):
+                constants, coeffs = fem.pack_constants(self.form), fem.pack_coefficients(self.form)
+        return load, data, {"constants": constants, "coeffs": coeffs}
+
+    def dirichlet_data(self, sample: np.ndarray) -> np.ndarray:
+        with together(self.comm), self.binding.varying() as assign:
+            assign(sample)
+            return self.data()
 
     def vectors(self, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The linear form's own vector, and the Dirichlet data. They need not be finite."""
@@ -154,6 +160,9 @@ class FullSystem:
                 f"The forms or the boundary data are not finite at {self.described()}. Look for "
                 "NaN in a Function, a division by zero, or a root or logarithm of a negative value."
             )
+
+    def may_be_definite(self) -> bool:
+        return self.is_symmetric and not self.anywhere((self._diagonal <= 0).any())
 
     def _equals_transpose(self, weights: np.ndarray) -> bool:
         """Block by block, since a coupling may be tiny in the units of the other sub-space."""
@@ -189,12 +198,6 @@ class FullSystem:
         if transposed:
             return self.apply(self.matrix.multTranspose, x / self.rows) / self.columns
         return self.apply(self.matrix.mult, x / self.columns) / self.rows
-
-    def frozen(self, handles: ExitStack) -> Callable[[np.ndarray], np.ndarray]:
-        """``times`` with a copy of the present matrix, which lives as long as ``handles``."""
-        matrix, rows, columns = self.matrix.copy(), self.rows, self.columns
-        handles.callback(matrix.destroy)
-        return lambda x: self.apply(matrix.mult, x / columns) / rows
 
     def term_sizes(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """About the length of (A_ij x_j) over j, for each row i."""

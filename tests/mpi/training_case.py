@@ -18,7 +18,8 @@ from test_saved import VERSION_1, answers, small_case
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.condensed import galerkin
-from sddvs_dolfinx.whole_domain import solver as full_solver
+from sddvs_dolfinx.subdomains import partition
+from sddvs_dolfinx.whole_domain import iterated, multigrid
 
 comm = MPI.COMM_WORLD
 
@@ -38,8 +39,13 @@ def methods():
         check(example_3(16), 1e-5, subdomains=subdomains)
     check(blocks(2, 24), 1e-7, petsc_options={"ksp_type": "cg", "pc_type": "gamg"})
     with pytest.MonkeyPatch.context() as patch:  # so that a small mesh is solved in blocks too
-        patch.setattr(full_solver, "_COSTLY_FACTORS", 0)
+        patch.setattr(iterated, "_FEWEST_DOFS", 0)
         check(blocks(2, 12, dim=3, distribution=scipy.stats.uniform(1, 0.3)), 1e-4)
+        check(example_3(16), 1e-5)
+        patch.setattr(multigrid, "_LARGE_SCALAR", 0)
+        patch.setattr(partition, "_MOST_DOFS_IN_3D", 100)
+        patch.setattr(partition, "_DOFS_IN_3D", 100)
+        check(blocks(2, 10, dim=3), 1e-4, count=3, subdomains=None)
 
 
 def forms():

@@ -1,0 +1,199 @@
+"""The last pass: modes over the whole domain, learned from the condensed model's own answers.
+
+With z(ξ) its unknowns and W the leading singular vectors of many z, the new unknowns y solve
+Tᵀ K(ξ) W y = Tᵀ F(ξ). That system is dense, and far smaller if few inputs act everywhere. It takes
+no full solve. T is W, or K̄⁻ᵀ of it for a mixed space, whose solutions are no stable test space.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from ..online.error_estimate import relative
+from ..online.evaluator import Evaluator
+from ..online.model import ReducedModel
+from ..online.program import Graph
+from ..online.sparsity import Element
+from ..parallel import together
+from ..subdomains.modes import Modes, Separation
+from ..training.context import Training
+
+#: Below so many multiplications a sample, the call costs more than the solve.
+_LEAST_WORK = 1000
+
+#: Global modes must save this factor. Each takes the memory of a solution, so there are at most so
+#: many, or so many times those of a subdomain if that is more.
+_GAIN, _FEW, _WIDER = 1.2, 64, 1.5
+
+#: Answers that W is first learned from, how many it wants for each of its modes, and the
+#: multiplications that may go to further ones, for the tails. It is tried on the last number.
+_FIRST, _PER_MODE, _SPARE_WORK, _MOST, _TRIED = 64, 6, 3e7, 2048, 256
+
+#: The projection's own error may take this share, since Galerkin adds to it. If that is too much,
+#: the modes grow by the factor.
+_PROJECTION, _GROWTH = 0.7, 1.08
+
+
+def with_global_modes(
+    training: Training, separation: Separation, model: ReducedModel, odd: np.ndarray, error: float
+) -> Separation | None:
+    """One within a mean relative ``error`` of ``model``, or None if that is no cheaper. Collective.
+
+    The ``odd`` samples are among those that it learns from.
+    """
+    found = None
+    with together(training.comm):
+        if training.comm.rank == 0:
+            found = _learned(training, model, odd, error)
+    if (found := training.comm.bcast(found)) is None:
+        return None
+    basis, element = found
+    graph = training.problem.graph.copy()
+    unknowns, old = graph.given(basis.shape[1]), separation.unknowns
+
+    def combined(modes: Modes) -> Modes:
+        is_old = np.isin(modes.nodes, old)
+        if not is_old.any():
+            return modes
+        vectors = modes.vectors[:, is_old] @ basis[modes.nodes[is_old] - old[0]]
+        nodes = np.append(unknowns, modes.nodes[~is_old])
+        return Modes(np.hstack([vectors, modes.vectors[:, ~is_old]]), nodes)
+
+    with together(training.comm):
+        subdomains = {s: combined(modes) for s, modes in separation.subdomains.items()}
+    faces = [combined(modes) for modes in separation.faces]
+    return Separation(graph, faces, subdomains, [element], unknowns, is_global=True)
+
+
+class _Answers:
+    """The model's unknowns at some samples, ``(n, unknowns)``, and its solutions' lengths."""
+
+    def __init__(self, model: ReducedModel, samples: np.ndarray) -> None:
+        self._model, nodes = model, model.coefficient_nodes
+        found = model.at_steps(samples, np.append(model.unknowns, nodes))
+        has_answer = np.isfinite(found).all(axis=1)
+        self.unknowns, coefficients = np.hsplit(found[has_answer], [len(model.unknowns)])
+        self.samples, self.norms = samples[has_answer], np.sqrt(model.squared_norms(coefficients))
+
+    def mean_error(self, others: np.ndarray) -> float:
+        nodes, unknowns = self._model.coefficient_nodes, self._model.unknowns
+        misses, is_unknown = np.zeros((len(others), len(nodes))), np.isin(nodes, unknowns)
+        misses[:, is_unknown] = (others - self.unknowns)[:, nodes[is_unknown] - unknowns[0]]
+        return float(relative(np.sqrt(self._model.squared_norms(misses)), self.norms).mean())
+
+
+def _learned(
+    training: Training, model: ReducedModel, odd: np.ndarray, error: float
+) -> tuple[np.ndarray, Element] | None:
+    """W with the fewest columns, and its system."""
+    is_symmetric = all(np.array_equal(e.matrices, e.matrices.mT) for e in model.elements)
+    if not (most := _break_even(model, is_symmetric)):
+        return None
+    if (found := _principal(model, np.vstack([odd, training.pool]), error, most)) is None:
+        return None
+    basis, weights, count = found
+    tests = basis
+    if len(model.pieces[0].gram) > 1:
+        factors = model.at_steps(training.typical[None], np.arange(model.unknowns[0]))[0]
+        tests = _adjoint_solutions(model.elements, factors, basis * weights[:, None] ** 2)
+    whole = _projected(model.elements, basis, tests, is_symmetric and tests is basis)
+    unseen = _Answers(model, training.pool[-_TRIED:])
+    while count <= basis.shape[1] and len(unseen.samples):
+        element = replace(
+            whole,
+            unknowns=np.arange(count),
+            matrices=whole.matrices[:, :count, :count].copy(),
+            loads=whole.loads[:, :count].copy(),
+        )
+        solved = _solved(training.problem.graph.copy(), element, unseen.samples)
+        if unseen.mean_error(solved @ basis[:, :count].T) <= error:
+            return basis[:, :count], element
+        count = int(_GROWTH * count) + 1
+    return None
+
+
+def _break_even(model: ReducedModel, is_symmetric: bool) -> int:
+    """The most unknowns at which a dense system takes fewer multiplications than the model."""
+    if not isinstance(model.evaluator, Evaluator):  # in time, or nonlinear
+        return 0
+    work, sizes = model.evaluator.system_work, np.arange(len(model.unknowns))
+    if work < _LEAST_WORK:
+        return 0
+    terms = len(np.unique(np.concatenate([element.factors for element in model.elements])))
+    dense = (terms * sizes**2 + sizes**3 / 3) / (2 if is_symmetric else 1)
+    most = max(_FEW, _WIDER * np.mean([len(element.unknowns) for element in model.elements]))
+    return int(sizes[(_GAIN * dense < work) & (sizes <= most)].max(initial=0))
+
+
+def _principal(
+    model: ReducedModel, samples: np.ndarray, error: float, most: int
+) -> tuple[np.ndarray, np.ndarray, int] | None:
+    """Up to ``most`` modes, the weights under which they are orthonormal, and how many seem needed.
+
+    None as soon as that is more than ``most``.
+    """
+    count, spare = _FIRST, int(_SPARE_WORK / model.evaluator.work)
+    while True:
+        answers = _Answers(model, samples[:count])
+        sizes = answers.norms.sum(axis=0) / max(len(answers.norms), 1)
+        if not (sizes > 0).all():
+            return None
+        weights = _weights(model, sizes)
+        rows = answers.unknowns * weights / (answers.norms / sizes).clip(1e-100).min(1)[:, None]
+        rows = np.linalg.qr(rows, "r") if len(rows) > 2 * len(weights) else rows
+        _, values, modes = scipy.linalg.svd(rows, full_matrices=False)
+        tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / len(answers.norms))
+        if (needed := max(1, int((tails > _PROJECTION * error).sum()))) > most:
+            return None
+        if count >= (wanted := min(max(_PER_MODE * needed, spare), _MOST)):
+            return modes[:most].T / weights[:, None], weights, needed
+        count = wanted if 2 * needed < count else 2 * count
+
+
+def _weights(model: ReducedModel, sizes: np.ndarray) -> np.ndarray:
+    """The length of each unknown's mode, relative to the ``sizes`` of the sub-spaces."""
+    squares = np.zeros(len(model.program.ops))
+    for piece in model.pieces:
+        lengths = np.einsum("kii,k->i", piece.gram, sizes**-2.0)
+        squares[model.coefficient_nodes[piece.columns]] += lengths
+    return np.sqrt(squares[model.unknowns])
+
+
+def _adjoint_solutions(
+    elements: Sequence[Element], factors: np.ndarray, loads: np.ndarray
+) -> np.ndarray:
+    """K̄⁻ᵀ times each column, where ``factors`` has the typical value of each node."""
+    matrix = np.zeros((len(loads), len(loads)))
+    for e in elements:
+        matrix[np.ix_(e.unknowns, e.unknowns)] += np.tensordot(factors[e.factors], e.matrices, 1)
+    with np.errstate(all="ignore"):
+        try:
+            sizes = np.abs(matrix).max(axis=1, keepdims=True)  # each equation has its own units
+            return np.linalg.solve((matrix / sizes).T, loads) / sizes
+        except np.linalg.LinAlgError:
+            return np.full(loads.shape, np.nan)
+
+
+def _projected(
+    elements: Sequence[Element], trial: np.ndarray, test: np.ndarray, is_symmetric: bool
+) -> Element:
+    """All elements as one, in which the terms that share a factor are added up."""
+    factors = np.unique(np.concatenate([e.factors for e in elements]))
+    load_factors, count = (
+        np.unique(np.concatenate([e.load_factors for e in elements])),
+        len(trial.T),
+    )
+    matrices, loads = np.zeros((len(factors), count, count)), np.zeros((len(load_factors), count))
+    for e in elements:
+        products = test[e.unknowns].T @ e.matrices @ trial[e.unknowns]
+        matrices[np.searchsorted(factors, e.factors)] += products
+        loads[np.searchsorted(load_factors, e.load_factors)] += e.loads @ test[e.unknowns]
+    matrices = (matrices + matrices.mT) / 2 if is_symmetric else matrices
+    return Element(np.arange(count), factors, matrices, load_factors, loads)
+
+
+def _solved(graph: Graph, element: Element, samples: np.ndarray) -> np.ndarray:
+    unknowns = graph.given(len(element.unknowns))
+    return Evaluator(graph.program(), [element], unknowns).values(samples, unknowns)[0]
