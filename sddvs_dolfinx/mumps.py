@@ -10,7 +10,7 @@ from .errors import InputError
 
 #: Below so many dofs, in a plane and in a solid, minimum fill orders about as well as nested
 #: dissection, and much sooner.
-_SMALL_PLANE, _SMALL_SOLID = 2_000_000, 5000
+_SMALL_PLANE, _SMALL_SOLID = 500_000, 5000
 
 
 def choose_ordering(factor: Any, is_solid: bool) -> None:

@@ -12,8 +12,9 @@ from problems import blocks, example_3, flux, local_fields
 from support import Square, check, true_errors
 
 import sddvs_dolfinx as sddvs
+from sddvs_dolfinx.condensed import decisions
 from sddvs_dolfinx.discretisation import Discretisation
-from sddvs_dolfinx.whole_domain import multigrid
+from sddvs_dolfinx.whole_domain import iterated, multigrid
 from sddvs_dolfinx.whole_domain.iterated import Iterated
 from sddvs_dolfinx.whole_domain.solver import FullSolver
 
@@ -134,11 +135,19 @@ def test_a_spread_below_the_first_accuracy_is_kept(iterations, monkeypatch):
 
 
 def test_random_solves_come_first_where_a_fit_is_costly(iterations, monkeypatch):
-    from sddvs_dolfinx.condensed import decisions
-
     case = blocks(3, 12, 3)
     usual = case.problem(outputs={}).train(1e-4).report
     monkeypatch.setattr(decisions, "_COSTLY_FACES", 0)
     report = check(case, 1e-4, outputs={}).report
     assert len(report.history) < len(usual.history)
     assert report.full_solves <= 1.5 * usual.full_solves
+
+
+def test_rough_first_solves_cost_no_modes_in_later_rounds(iterations, monkeypatch):
+    case = blocks(3, 12, 3)
+    rough = check(case, 1e-5, outputs={}).report
+    monkeypatch.setattr(iterated, "_ROUGH", 1)
+    sharp = case.problem(outputs={}).train(1e-5).report
+    assert len(rough.history) > 1
+    assert rough.full_solves <= sharp.full_solves + 2
+    assert rough.history[-1].modes <= 1.05 * sharp.history[-1].modes

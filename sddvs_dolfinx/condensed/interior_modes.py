@@ -68,9 +68,9 @@ class InteriorLearner:
         typical = subdomain.matrix.at(self._typical_factors)
         interior, count = typical[inner, inner], face_modes.shape[1]
         with interior_solver(subdomain) as solver:
-            noise = solver.factorise(interior).noise(interior)
+            pushed = -(typical[inner, outer] @ np.hstack([face_modes, traces]))
+            extended, noise = solver.factorise(interior).solve_with_noise(interior, pushed)
             error = max(cutoff, 2 * noise) * np.sqrt(len(self._scale))
-            extended = solver.solve(-(typical[inner, outer] @ np.hstack([face_modes, traces])))
             misses = (interiors - extended[:, count:]) * weights / self._scale
             self._absorb(misses, error)
             if len(traces) and len(self._scale) and subdomain.is_plain:

@@ -68,6 +68,7 @@ def train_condensed(
             best = history[-1].estimate, candidate
         if decisions.should_give_up(standing, training, candidate, calibration):
             return judge(training, best[1], calibration)
+        training.snapshots.polish(training.aim, candidate.guess)
         if decisions.learning_needs_room(standing, history):
             cutoff = cutoff.nudged()
         del candidate  # its modes would double the memory of the next fit
@@ -111,6 +112,8 @@ def _cheapest(
 def _error_on_learned(training: Training, candidate: Candidate) -> float:
     """The mean error on some of the snapshots, less what no modes could remove."""
     snapshots = training.snapshots.kept
+    if training.snapshots.accuracy > training.aim:  # their own error would be all that shows
+        return 0.0
     some = snapshots[:: 1 + len(snapshots) // _RECHECKED]
     errors = true_errors(training, candidate, some)
     if len(training.problem.defects):  # twice, since that part is itself an estimate

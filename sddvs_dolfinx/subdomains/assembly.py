@@ -271,7 +271,9 @@ def _merged(
 
     data = boundary_modes[patch.fixed]
     active = np.flatnonzero(data.any(axis=0))
-    products = whole.block(slice(free), slice(free, size)).times(data[:, active])
+    products = np.zeros((0, 0, 0))
+    if len(active):
+        products = whole.block(slice(free), slice(free, size)).times(data[:, active])
     lifted = {
         (int(factors[q]), int(active[i])): -products[q, :, i]
         for q, i in np.argwhere(products.any(axis=1))

@@ -32,7 +32,6 @@ def exact_modes(subdomain: Subdomain, trace: np.ndarray) -> np.ndarray:
     modes[outer, : trace.shape[1]] = trace
     interior = matrix[inner, inner]
     with interior_solver(subdomain) as solver:
-        solver.factorise(interior).noise(interior)
         loads = np.hstack([-(matrix[inner, outer] @ trace), subdomain.loads[:, inner].T])
-        modes[inner] = solver.solve(loads)
+        modes[inner] = solver.factorise(interior).solve_with_noise(interior, loads)[0]
     return modes

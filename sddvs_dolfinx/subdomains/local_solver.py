@@ -124,8 +124,14 @@ class LocalSolver:
 
     def noise(self, matrix: scipy.sparse.csr_array) -> float:
         """The relative error of a solve with the factorised ``matrix``, which must be regular."""
+        return self.solve_with_noise(matrix, np.empty((matrix.shape[0], 0)))[1]
+
+    def solve_with_noise(
+        self, matrix: scipy.sparse.csr_array, loads: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """``solve`` and ``noise`` in one pass over the factors."""
         if not matrix.shape[0]:
-            return 0.0
+            return np.zeros(loads.shape), 0.0
         known = np.random.default_rng(0).uniform(0.5, 1, matrix.shape[0])
         if self._scaling is None:
             sizes = 1 / np.sqrt(abs(matrix).max(axis=1).toarray().ravel())
@@ -133,11 +139,12 @@ class LocalSolver:
         else:
             sizes, weights = self._scaling.columns, 1 / self._scaling.columns
         known *= sizes
-        miss = self.solve(matrix @ known) - known
+        solutions = self.solve(np.vstack([loads.T, matrix @ known]).T)
+        miss = solutions[:, -1] - known
         error = np.linalg.norm(weights * miss) / np.linalg.norm(weights * known)
         if not error < _MOST_NOISE:
             raise self._singular()
-        return float(error)
+        return solutions[:, :-1], float(error)
 
     def _singular(self) -> InputError:
         return InputError(

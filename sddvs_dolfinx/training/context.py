@@ -120,7 +120,8 @@ def begin(
         snapshots.solve(factor_checks.least_stable(problem, pool)[None], aim)
     while (spread := snapshots.spread()) > _LEAST_SPREAD:
         aim, earlier = min(aim, max(spread / SPREAD_OVER_ERROR, LEAST_AIM)), snapshots.accuracy
-        snapshots.sharpen_for(aim)  # an iteration's error may have been most of that spread
+        if aim < ledger.tol:  # an iteration's error may have been most of that spread
+            snapshots.sharpen_for(aim)
         if snapshots.accuracy == earlier:
             break
     tables, promises = {}, {}

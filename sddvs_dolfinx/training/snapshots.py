@@ -70,7 +70,7 @@ class Snapshots:
                 yield Snapshot(sample, steps, self._layout.norms(steps.columns), reached)
         self._full.expect(None, True)  # a guess holds on to its model's modes
 
-    def sharpen(self, accuracy: float) -> None:
+    def sharpen(self, accuracy: float, guess: Guess | None = None) -> None:
         """Hold later solves to ``accuracy``, and go on with those that are much worse."""
         self._finest = min(self._finest, accuracy)
         stale = [i for i, s in enumerate(self.kept) if s.accuracy > _STALE * self._finest]
@@ -80,12 +80,19 @@ class Snapshots:
         def so_far(sample: np.ndarray) -> np.ndarray:
             return next(iter(earlier[sample.tobytes()]))
 
-        for i, new in zip(stale, self._solved(samples, self._finest, so_far, False), strict=True):
+        for i, new in zip(
+            stale, self._solved(samples, self._finest, guess or so_far, False), strict=True
+        ):
             self.kept[i] = new
 
     def sharpen_for(self, aim: float) -> None:
         if self.accuracy > _STALE * (needed := aim / _MARGIN):
             self.sharpen(min(needed, max(needed / _RESERVE, FINEST_SOLVE)))
+
+    def polish(self, aim: float, guess: Guess) -> None:
+        """Go on with those that were left rough, from a model that has learned from them."""
+        if self.accuracy > aim:
+            self.sharpen(aim / _MARGIN, guess)
 
     def first_random(self) -> tuple[np.ndarray, list[Trajectory]]:
         """The samples and values of the first solves, but for the typical one."""

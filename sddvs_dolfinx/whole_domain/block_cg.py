@@ -39,7 +39,10 @@ class Iteration:
         return np.array([self.subspaces.norms(row) for row in rows])
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
-        return self.loads - [times(own) for times, own in zip(self.operators, x, strict=True)]
+        residuals = self.loads.copy()
+        for times, own, residual in zip(self.operators, x, residuals, strict=True):
+            residual -= times(own)
+        return residuals
 
 
 def by_conjugate_gradients(task: Iteration, x: np.ndarray) -> bool:
@@ -57,9 +60,9 @@ def by_conjugate_gradients(task: Iteration, x: np.ndarray) -> bool:
         betas = energies / earlier
         directions *= betas[:, None]
         directions += smoothed
-        images = np.array(
-            [task.operators[int(i)](d) for i, d in zip(active, directions, strict=True)]
-        )
+        errors, images = task.norms(smoothed), smoothed
+        for row, i in enumerate(active.tolist()):
+            images[row] = task.operators[i](directions[row])
         curvatures, is_exact = task.dots(directions, images), energies == 0
         if not (is_exact | ((curvatures > 0) & (energies > 0))).all():
             return False
@@ -72,7 +75,7 @@ def by_conjugate_gradients(task: Iteration, x: np.ndarray) -> bool:
             steps[i].append((alpha, beta))
             sizes.append(task.norms(x[i : i + 1])[0])
         smallest = np.minimum([_smallest_ritz_value(steps[i]) for i in active], task.lowest[active])
-        is_open = (task.norms(smoothed) > task.accuracy * smallest[:, None] * sizes).any(axis=1)
+        is_open = (errors > task.accuracy * smallest[:, None] * sizes).any(axis=1)
         is_open = task.subspaces.comm.bcast((is_open | (step == 0)) & ~is_exact)
         if not is_open.any():
             return True

@@ -24,6 +24,10 @@ _FINEST, _FINEST_SPLIT = 1e-12, 1e-9
 #: It is a bound, and the verdict counts it.
 _SLACK = 10
 
+#: If every subdomain has one term, the error of a solution on factors is like another solution, and
+#: teaches the faces as much. The first may then be so many times rougher still, up to a limit.
+_ROUGH, _ROUGHEST = 400, 4e-3
+
 #: A model's answer is taken to be within this many times the accuracy, when the steps are forecast.
 _WARM = 300
 
@@ -41,6 +45,7 @@ class Iterated:
         self._full, self._system = full, full.system
         self._split, self._is_exact = Split(problem, full.system), not len(problem.defects)
         self._slack = _SLACK if self._is_exact and not has_outputs else 1
+        self._may_be_rough = self._slack > 1 and len(problem.one_term) == len(problem.factors)
         self._guess: Callable[[np.ndarray], np.ndarray | None] | None = None
         self._typical: tuple[np.ndarray, np.ndarray] | None = None
         self._is_test = self._holds_typical = True
@@ -65,6 +70,8 @@ class Iterated:
                 self._steps = full.steps_like_a_solve()
             yield solution, reached
         size, loose = 1 if full.is_multigrid else _BLOCK, self._slack * accuracy
+        if self._may_be_rough and not (self._is_test or self._guess or full.is_multigrid):
+            loose = max(loose, min(_ROUGH * loose, _ROUGHEST))
         for start in range(0, len(samples), size):
             block = samples[start : start + size]
             if (solutions := self._iterated(block, loose, *self._typical)) is not None:

@@ -4,6 +4,7 @@ Vectors are arrays over the dofs that a rank owns, and are zero on the Dirichlet
 are collective.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,6 +33,7 @@ class Unsplit:
     def __init__(self, system: FullSystem) -> None:
         self._system, self._matrix = system, fem.create_matrix(system.form)
         self._ghosted = la.vector(self._matrix.index_map(1), self._matrix.block_size[1])
+        self._view = self._matrix.to_scipy()
 
     def at(self, sample: np.ndarray) -> SampleSystem:
         system, ghosted, size = self._system, self._ghosted, len(self._system.rows)
@@ -39,8 +41,8 @@ class Unsplit:
         self._matrix.set_value(0)
         fem.assemble_matrix(self._matrix, system.form, **packed)
         self._matrix.scatter_reverse()
-        matrix = self._matrix.to_scipy()
-        matrix.data = matrix.data.copy()
+        matrix = copy.copy(self._view)  # which shares the pattern
+        matrix.data = self._matrix.data[: matrix.data.size].reshape(matrix.data.shape).copy()
 
         def times(x: np.ndarray) -> np.ndarray:
             ghosted.array[:size] = x

@@ -202,7 +202,9 @@ class FullSolver:
 
     def _substitute(self, factor: Any, loads: np.ndarray) -> np.ndarray:
         rows, columns = self._scaled_by
-        return columns[:, None] * solve_block(factor, rows[:, None] * loads)
+        solutions = solve_block(factor, np.multiply(rows[:, None], loads, order="F"))
+        solutions *= columns[:, None]
+        return solutions
 
     def adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
         """A⁻ᵀ times each column, to a few digits, with the matrix of the last ``solve``."""
