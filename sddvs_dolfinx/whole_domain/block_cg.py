@@ -61,8 +61,8 @@ def by_conjugate_gradients(task: Iteration, x: np.ndarray) -> bool:
         directions *= betas[:, None]
         directions += smoothed
         errors, images = task.norms(smoothed), smoothed
-        for row, i in enumerate(active.tolist()):
-            images[row] = task.operators[i](directions[row])
+        for row, sample in enumerate(active.tolist()):
+            images[row] = task.operators[sample](directions[row])
         curvatures, is_exact = task.dots(directions, images), energies == 0
         if not (is_exact | ((curvatures > 0) & (energies > 0))).all():
             return False
