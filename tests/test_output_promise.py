@@ -27,7 +27,9 @@ def test_the_force_on_the_rim_of_a_thin_plate():
     share = exact["force"][0, 0] / samples[0, 3]  # of the pressure, whatever the plate is made of
     for seed in range(6):
         model = problem.train(1e-4, seed=seed)
-        assert study.errors(model, samples, exact)["force"][0] <= 1e-4
+        error = study.errors(model, samples, exact)["force"][0]
+        assert error <= 1e-4
+        assert error < 5 * model.report.output_errors["force"]  # most is in the thinnest plates
         force = model.statistics(4096).outputs["force"]
         np.testing.assert_allclose(
             [force.mean, force.std], share * np.array([0.015, 0.01 / 12**0.5]), 1e-3

@@ -30,6 +30,11 @@ _RARE, _MOSTLY, _RARE_CHECKS = 0.05, 0.6, 6
 #: The modes are not to blame if they make less than this share of an output's error.
 _MODES_SHARE = 0.2
 
+#: If an output's relative error is so many times the solution's, it is made by a part of that too
+#: small for the estimate to follow. So many more random solves then look for its tail, unless it
+#: has this little of its allowance.
+_AMPLIFIED, _FURTHER_CHECKS, _NEGLIGIBLE = 100, 24, 0.01
+
 
 @dataclass(frozen=True)
 class OutputVerdict:
@@ -95,10 +100,38 @@ def judge_outputs(
         measured = max(common.mean(), rare @ weights)
         expected = estimated * of_modes[: len(found.samples)].sum()
         bound = max(upper_mean(common) + worst.sum() / many, measured, expected)
-        # Round-off is in the full solves too, and has no tail for a margin to guard against.
-        excess = promise.excess(measured if promise.is_round_off(bound) else _MARGIN * bound)
+        excess = _excess(promise, measured, bound)
         verdicts[name] = OutputVerdict(promise.relative(measured), excess, promise, bool(is_held))
+    if _needs_further_checks(list(verdicts.values()), found.errors[:random].mean()):
+        snapshots = training.solve(training.draw(_FURTHER_CHECKS), candidate.guess)
+        for name, more in compare(training, candidate, snapshots).items():
+            misses = np.append(found.outputs[name].misses[:random], more.misses)
+            verdicts[name] = _with_further(verdicts[name], misses)
     return verdicts
+
+
+def _excess(promise: Promise, measured: float, bound: float) -> float:
+    """Round-off is in the full solves too, and has no tail for a margin to guard against."""
+    return promise.excess(measured if promise.is_round_off(bound) else _MARGIN * bound)
+
+
+def _needs_further_checks(verdicts: list[OutputVerdict], solution_error: float) -> bool:
+    return all(v.excess <= 1 for v in verdicts) and any(
+        v.is_held_by_modes
+        and v.excess > _NEGLIGIBLE
+        and v.error > _AMPLIFIED * solution_error
+        and not v.promise.is_round_off(v.error * v.promise.usual.size)
+        for v in verdicts
+    )
+
+
+def _with_further(verdict: OutputVerdict, misses: np.ndarray) -> OutputVerdict:
+    promise, mean = verdict.promise, float(misses.mean())
+    return replace(
+        verdict,
+        error=max(verdict.error, promise.relative(mean)),
+        excess=max(verdict.excess, _excess(promise, mean, upper_mean(misses))),
+    )
 
 
 def _smaller(one: Scale, other: Scale) -> Scale:
