@@ -55,8 +55,7 @@ def test_global_modes_that_miss_too_much_cost_no_verdict(monkeypatch):
     assert check(smooth_field(24), 1e-4).report.full_solves == 16
 
 
-def test_global_modes_follow_a_strict_output(monkeypatch):
-    """Scaled blocks are exact when condensed, so only the global modes can spoil the probe."""
+def test_global_modes_follow_a_strict_output():
     case = blocks(2, 8, distribution=scipy.stats.uniform(1, 0.1))
     case.outputs = {"corner": [[0.125, 0.125]]}
     case.tags = 9

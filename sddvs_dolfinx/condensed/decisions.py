@@ -57,7 +57,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.5
 #: A fit costs as much as many iterated solves once the faces have so many dofs, in a solid. Random
 #: solves then come first, ``AHEAD`` at a time: until what is new in them is under this share of the
 #: aim, or two batches no longer divide it by the next number, or there are so many.
-_COSTLY_FACES, _KNOWN, _LEARNING, _MOST_AHEAD = 10_000, 1.0, 1.3, 60
+_COSTLY_FACES, _KNOWN, _LEARNING, _MOST_AHEAD = 10_000, 0.6, 1.3, 60
 AHEAD = 3
 
 # Giving up.

@@ -1,6 +1,6 @@
 """Modes from the snapshots, and the reduced system that gives their coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -87,7 +87,7 @@ class GalerkinReduction:
         columns = [self._columns(snapshot, cutoff).T for snapshot in snapshots]
         counts = [len(own) for own in columns]
         weights = np.repeat(weights, counts, axis=0) * np.sqrt(np.mean(counts))
-        interiors, traces = skeleton.split(np.vstack(columns).T)
+        interiors, traces = self._split(columns, self._learners)
         del columns
         with together(comm):
             own_faces = {}
@@ -118,9 +118,22 @@ class GalerkinReduction:
                 separation = self._rules.added_to(separation, tests, snapshots, by_snapshot, cutoff)
         return separation
 
+    def _split(
+        self, rows: Sequence[np.ndarray], wanted: Collection[int]
+    ) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """The snapshots as columns, on the ``wanted`` interiors and on the faces. Collective."""
+        interiors: dict[int, list[np.ndarray]] = {s: [] for s in wanted}
+        traces = []
+        for own in rows:
+            inside, trace = self._skeleton.split(own.T)
+            traces.append(trace.copy())  # a view would hold on to the whole solution
+            for s, parts in interiors.items():
+                parts.append(inside[s].copy())
+        return {s: np.hstack(interiors.pop(s)) for s in wanted}, np.hstack(traces)
+
     def novelty(self, known: Sequence[Snapshot], new: Sequence[Snapshot]) -> float:
         """On the faces, for a steady problem in one sub-space."""
-        traces = np.hstack([self._skeleton.split(s.values.columns)[1] for s in (*known, *new)])
+        traces = self._split([s.values.columns.T for s in (*known, *new)], ())[1]
         squares = np.zeros(len(new))
         for face in self._skeleton.faces:
             triangle = np.linalg.qr(traces[face.span], "r")

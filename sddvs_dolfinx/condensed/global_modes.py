@@ -19,6 +19,7 @@ from ..online.sparsity import Element
 from ..parallel import together
 from ..subdomains.modes import Modes, Separation
 from ..training.context import Training
+from ..training.error_forecast import work_like_a_solve
 
 #: Below so many multiplications a sample, the call costs more than the solve.
 _LEAST_WORK = 1000
@@ -70,11 +71,17 @@ def with_global_modes(
 class _Answers:
     """The model's unknowns at some samples, ``(n, unknowns)``, and its solutions' lengths."""
 
-    def __init__(self, model: ReducedModel, samples: np.ndarray) -> None:
-        self._model, nodes = model, model.coefficient_nodes
-        found = model.at_steps(samples, np.append(model.unknowns, nodes))
-        has_answer = np.isfinite(found).all(axis=1)
-        self.unknowns, coefficients = np.hsplit(found[has_answer], [len(model.unknowns)])
+    def __init__(self, model: ReducedModel) -> None:
+        self._model = model
+        self._found = np.empty((0, len(model.unknowns) + len(model.coefficient_nodes)))
+
+    def extend_to(self, samples: np.ndarray) -> None:
+        """``samples`` begin with those of the last call."""
+        model = self._model
+        nodes = np.append(model.unknowns, model.coefficient_nodes)
+        self._found = np.vstack([self._found, model.at_steps(samples[len(self._found) :], nodes)])
+        has_answer = np.isfinite(self._found).all(axis=1)
+        self.unknowns, coefficients = np.hsplit(self._found[has_answer], [len(model.unknowns)])
         self.samples, self.norms = samples[has_answer], np.sqrt(model.squared_norms(coefficients))
 
     def mean_error(self, others: np.ndarray) -> float:
@@ -87,9 +94,11 @@ class _Answers:
 def _learned(
     training: Training, model: ReducedModel, odd: np.ndarray, error: float
 ) -> tuple[np.ndarray, Element] | None:
-    """W with the fewest columns, and its system."""
+    """W with the fewest columns, and its system, if that costs no more than the full solves."""
     is_symmetric = all(np.array_equal(e.matrices, e.matrices.mT) for e in model.elements)
-    if not (most := _break_even(model, is_symmetric)):
+    spent = training.ledger.full_solves * work_like_a_solve(training.problem.layout.size)
+    affordable = max(_FEW, int(spent / model.evaluator.work / _PER_MODE))
+    if not (most := min(_break_even(model, is_symmetric), affordable)):
         return None
     if (found := _principal(model, np.vstack([odd, training.pool]), error, most)) is None:
         return None
@@ -99,7 +108,8 @@ def _learned(
         factors = model.at_steps(training.typical[None], np.arange(model.unknowns[0]))[0]
         tests = _adjoint_solutions(model.elements, factors, basis * weights[:, None] ** 2)
     whole = _projected(model.elements, basis, tests, is_symmetric and tests is basis)
-    unseen = _Answers(model, training.pool[-_TRIED:])
+    unseen = _Answers(model)
+    unseen.extend_to(training.pool[-_TRIED:])
     while count <= basis.shape[1] and len(unseen.samples):
         element = replace(
             whole,
@@ -135,8 +145,9 @@ def _principal(
     None as soon as that is more than ``most``.
     """
     count, spare = _FIRST, int(_SPARE_WORK / model.evaluator.work)
+    answers = _Answers(model)
     while True:
-        answers = _Answers(model, samples[:count])
+        answers.extend_to(samples[:count])
         sizes = answers.norms.sum(axis=0) / max(len(answers.norms), 1)
         if not (sizes > 0).all():
             return None

@@ -19,6 +19,9 @@ from .global_modes import with_global_modes
 #: About this many snapshots are tried again, to see what the cut-off costs.
 _RECHECKED = 10
 
+#: With more dofs the best model so far is not kept for giving up, since it doubles the memory.
+_FEW_DOFS = 200_000
+
 #: Global modes get so many tries, and learn from so many of the worst-looking samples too.
 _GLOBAL_TRIES, _ODD = 4, 16
 
@@ -68,7 +71,9 @@ def train_condensed(
             best = history[-1].estimate, candidate
         if decisions.should_give_up(standing, training, candidate, calibration):
             return judge(training, best[1], calibration)
-        training.snapshots.polish(training.aim, candidate.guess)
+        if training.problem.layout.size > _FEW_DOFS:
+            best = None
+        training.snapshots.polish(training.aim, candidate.guess_for)
         if decisions.learning_needs_room(standing, history):
             cutoff = cutoff.nudged()
         del candidate  # its modes would double the memory of the next fit

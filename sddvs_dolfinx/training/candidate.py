@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..report import SubdomainReport
 from ..subdomains.modes import Modes, Separation
 from ..whole_domain.trajectory import Trajectory
 from .context import Training
+from .interfaces import Guess, Snapshot
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,27 @@ class Candidate:
     separation: Separation | None
     derived: dict[str, DerivedField] = field(default_factory=dict)
 
-    def guess(self, sample: np.ndarray) -> np.ndarray | None:
-        """The solution on the owned dofs at the first step, if there is one. Collective."""
-        with together(self.basis.comm):
-            row = self.model.at_steps(sample[None], self.model.coefficient_nodes, [0])[0]
-        return self.basis.expand(row) if self.basis.comm.bcast(np.isfinite(row).all()) else None
+    def guess_for(self, samples: np.ndarray) -> Guess:
+        """The solution on the owned dofs at the first step. The samples share the lanes."""
+        model, basis = self.model, self.basis
+
+        @cache
+        def rows() -> dict[bytes, np.ndarray]:
+            with together(basis.comm):
+                found = model.at_steps(samples, model.coefficient_nodes, [0])
+            return {sample.tobytes(): row for sample, row in zip(samples, found, strict=True)}
+
+        def guess(sample: np.ndarray) -> np.ndarray | None:
+            row = rows()[sample.tobytes()]
+            return basis.expand(row) if basis.comm.bcast(np.isfinite(row).all()) else None
+
+        return guess
+
+    def solve_near(
+        self, training: Training, samples: np.ndarray, is_test: bool = True
+    ) -> list[Snapshot]:
+        """Full solves that may start from this model's answers. Collective."""
+        return training.solve(samples, self.guess_for(samples), is_test)
 
     def answers(self, samples: np.ndarray) -> Iterator[np.ndarray]:
         """Each sample's coefficients, ``(steps, N)``; NaN if it has none. Collective."""

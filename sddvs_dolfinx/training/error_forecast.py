@@ -62,7 +62,11 @@ def _affordable(model: ReducedModel, dofs: int, comm: Comm) -> int:
         work = sum(4 * sketch.operator.size for sketch in model.sketches)
         work = model.evaluator.work + len(model.clock.estimated[0]) * work
     dofs += dofs * len(model.clock) // _STEPS_PER_SOLVE
-    return int(np.clip((_LEAST_WORK + _WORK_PER_DOF * dofs) / work, _LEAST_SAMPLES, _USUAL_MOST))
+    return int(np.clip(work_like_a_solve(dofs) / work, _LEAST_SAMPLES, _USUAL_MOST))
+
+
+def work_like_a_solve(dofs: int) -> float:
+    return _LEAST_WORK + _WORK_PER_DOF * dofs
 
 
 def forecast_at(model: ReducedModel, samples: np.ndarray, comm: Comm) -> Forecast:

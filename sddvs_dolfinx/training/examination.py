@@ -61,10 +61,8 @@ def examine(
 
     The first ``random`` samples were not chosen for looking bad.
     """
-    solves, snapshots = (
-        training.ledger.full_solves,
-        training.solve(samples, candidate.guess, bool(random)),
-    )
+    solves = training.ledger.full_solves
+    snapshots = candidate.solve_near(training, samples, is_test=bool(random))
     errors = true_errors(training, candidate, snapshots)
     checked = forecast_at(candidate.model, samples, training.comm)
     if len(training.problem.defects):

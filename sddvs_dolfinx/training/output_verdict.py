@@ -77,7 +77,7 @@ def judge_outputs(
         survey = _surveyed(training, candidate, many)
         extras, weights = _extra_samples(training, survey)
         further = (
-            compare(training, candidate, training.solve(extras, candidate.guess))
+            compare(training, candidate, candidate.solve_near(training, extras))
             if len(extras)
             else {}
         )
@@ -103,7 +103,7 @@ def judge_outputs(
         excess = _excess(promise, measured, bound)
         verdicts[name] = OutputVerdict(promise.relative(measured), excess, promise, bool(is_held))
     if _needs_further_checks(list(verdicts.values()), found.errors[:random].mean()):
-        snapshots = training.solve(training.draw(_FURTHER_CHECKS), candidate.guess)
+        snapshots = candidate.solve_near(training, training.draw(_FURTHER_CHECKS))
         for name, more in compare(training, candidate, snapshots).items():
             misses = np.append(found.outputs[name].misses[:random], more.misses)
             verdicts[name] = _with_further(verdicts[name], misses)

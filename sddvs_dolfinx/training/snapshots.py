@@ -1,6 +1,6 @@
 """The full solutions that a training has paid for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -89,10 +89,10 @@ class Snapshots:
         if self.accuracy > _STALE * (needed := aim / _MARGIN):
             self.sharpen(min(needed, max(needed / _RESERVE, FINEST_SOLVE)))
 
-    def polish(self, aim: float, guess: Guess) -> None:
+    def polish(self, aim: float, guess_for: Callable[[np.ndarray], Guess]) -> None:
         """Go on with those that were left rough, from a model that has learned from them."""
         if self.accuracy > aim:
-            self.sharpen(aim / _MARGIN, guess)
+            self.sharpen(aim / _MARGIN, guess_for(unzipped(self.kept)[0]))
 
     def first_random(self) -> tuple[np.ndarray, list[Trajectory]]:
         """The samples and values of the first solves, but for the typical one."""

@@ -75,7 +75,7 @@ def judge(
     random, tail = np.split(found.errors, [_RANDOM_CHECKS])
     expected = _ESTIMATE_MARGIN * outlook.mean(found.calibration.gains)
     if expected <= training.aim and _discredits_the_estimate(found, training.aim):
-        further = training.solve(training.draw(_FURTHER_CHECKS), candidate.guess)
+        further = candidate.solve_near(training, training.draw(_FURTHER_CHECKS))
         random = np.append(random, true_errors(training, candidate, further))
     measured = upper_mean(random) + tail.sum() / len(outlook.samples)
     measured += training.snapshots.kept[-1].accuracy  # an iteration may have left that unseen
