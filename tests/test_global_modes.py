@@ -1,5 +1,7 @@
 """The last pass, which trades the condensed model for global modes if they are cheaper online."""
 
+import weakref
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -7,7 +9,7 @@ from problems import blocks, smooth_field, turning_wind
 from support import check, distance, true_errors
 
 import sddvs_dolfinx as sddvs
-from sddvs_dolfinx.condensed import decisions, rounds
+from sddvs_dolfinx.condensed import decisions, global_modes, rounds
 
 
 def condensed(case, tol, monkeypatch):
@@ -55,10 +57,38 @@ def test_global_modes_that_miss_too_much_cost_no_verdict(monkeypatch):
     assert check(smooth_field(24), 1e-4).report.full_solves == 16
 
 
-def test_global_modes_follow_a_strict_output():
+def test_global_modes_follow_a_strict_output_at_no_further_solve(monkeypatch):
     case = blocks(2, 8, distribution=scipy.stats.uniform(1, 0.1))
     case.outputs = {"corner": [[0.125, 0.125]]}
     case.tags = 9
     model = case.problem().train(1e-3, output_tol=1e-6)
     assert model.report.terms["global"]
     assert model.validate(20).output_errors["corner"] < 1e-6
+    monkeypatch.setattr(decisions, "GLOBAL_MISS", 1)
+    bold = case.problem().train(1e-3, output_tol=1e-6)
+    monkeypatch.setattr(rounds, "_GLOBAL_TRIES", 0)
+    assert bold.report.full_solves <= case.problem().train(1e-3, output_tol=1e-6).report.full_solves
+
+
+def test_a_last_pass_that_would_cost_more_than_the_solves_is_not_begun(monkeypatch):
+    monkeypatch.setattr(global_modes, "_FEW", 4)
+    case = smooth_field(24)
+    assert "global" in case.problem().train(1e-4).report.terms
+    monkeypatch.setattr(global_modes, "work_like_a_solve", lambda _: 1)
+    assert "global" not in case.problem().train(1e-4).report.terms
+
+
+def test_a_large_problem_holds_one_model_at_a_time(monkeypatch):
+    built, alive, build = [], [], rounds.build
+
+    def counted(*given):
+        alive.append(sum(basis() is not None for basis in built))
+        built.append(weakref.ref((candidate := build(*given)).basis))
+        return candidate
+
+    monkeypatch.setattr(rounds, "build", counted)
+    monkeypatch.setattr(rounds, "_GLOBAL_TRIES", 0)
+    monkeypatch.setattr(rounds, "_FEW_DOFS", 0)
+    blocks(3, 12, 3).problem().train(1e-4)
+    assert len(alive) > 1
+    assert not any(alive)

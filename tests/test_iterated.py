@@ -13,6 +13,7 @@ from support import Square, check, true_errors
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.condensed import decisions
+from sddvs_dolfinx.condensed.galerkin import GalerkinReduction
 from sddvs_dolfinx.discretisation import Discretisation
 from sddvs_dolfinx.whole_domain import iterated, multigrid
 from sddvs_dolfinx.whole_domain.iterated import Iterated
@@ -26,6 +27,19 @@ def factorisations(monkeypatch):
     calls, prepared = [], FullSolver.prepared
     monkeypatch.setattr(FullSolver, "prepared", lambda *given: calls.append(1) or prepared(*given))
     return calls
+
+
+@pytest.fixture
+def accuracies(monkeypatch):
+    """That of the roughest snapshot in each fit."""
+    found, fit = [], GalerkinReduction.fit
+
+    def recorded(self, snapshots, cutoff):
+        found.append(max(snapshot.accuracy for snapshot in snapshots))
+        return fit(self, snapshots, cutoff)
+
+    monkeypatch.setattr(GalerkinReduction, "fit", recorded)
+    return found
 
 
 @contextmanager
@@ -125,12 +139,13 @@ def test_a_fault_in_the_terms_cannot_hide(iterations, monkeypatch):
     assert iterations
 
 
-def test_a_spread_below_the_first_accuracy_is_kept(iterations, monkeypatch):
+def test_a_spread_below_the_first_accuracy_is_kept(iterations, accuracies, monkeypatch):
     monkeypatch.setattr(multigrid, "_LARGE_SCALAR", 0)
-    case = blocks(3, 9, 3, scipy.stats.uniform(1, 1e-5))
+    case = blocks(3, 9, 3, scipy.stats.uniform(1, 1e-7))
     model = case.problem(outputs={}).train(1e-2)
     assert iterations
-    assert true_errors(model, case, 5).mean() < 3e-8  # a hundredth of the spread
+    assert max(accuracies) < 3e-10
+    assert true_errors(model, case, 5).mean() < 3e-10  # a hundredth of the spread
     assert model.report.full_solves <= 40
 
 
@@ -143,11 +158,11 @@ def test_random_solves_come_first_where_a_fit_is_costly(iterations, monkeypatch)
     assert report.full_solves <= 1.5 * usual.full_solves
 
 
-def test_rough_first_solves_cost_no_modes_in_later_rounds(iterations, monkeypatch):
+def test_rough_first_solves_cost_no_modes_in_later_rounds(iterations, accuracies, monkeypatch):
     case = blocks(3, 12, 3)
     rough = check(case, 1e-5, outputs={}).report
+    assert max(accuracies[1:]) < 1e-5 < accuracies[0]
     monkeypatch.setattr(iterated, "_ROUGH", 1)
     sharp = case.problem(outputs={}).train(1e-5).report
-    assert len(rough.history) > 1
     assert rough.full_solves <= sharp.full_solves + 2
     assert rough.history[-1].modes <= 1.05 * sharp.history[-1].modes

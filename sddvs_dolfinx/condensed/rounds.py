@@ -50,6 +50,7 @@ def train_condensed(
         if decisions.looks_ready(standing):
             if (aim := decisions.aim_for_outputs(standing, training, candidate)) < training.aim:
                 training, cutoff = training.with_aim(aim), cutoff.scaled(aim / training.aim)
+                del candidate
                 continue
             chosen, its_outlook = _cheapest(
                 training, candidate, outlook, standing, calibration, miss
@@ -61,6 +62,7 @@ def train_condensed(
             del chosen, verdict
         elif decisions.needs_finer_modes(standing):
             cutoff = cutoff.refined(training.aim, fit)
+            del candidate
             continue
         else:
             count = decisions.solves_to_add(standing, history, len(training.snapshots.kept))
