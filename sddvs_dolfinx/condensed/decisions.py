@@ -56,7 +56,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.5
 
 #: A fit costs as much as many iterated solves once the faces have so many dofs, in a solid. Random
 #: solves then come first, ``AHEAD`` at a time: until what is new in them is under this share of the
-#: aim, or two batches no longer divide it by the next number, or there are so many.
+#: aim, or three batches no longer divide it by the next number, or there are so many.
 _COSTLY_FACES, _KNOWN, _LEARNING, _MOST_AHEAD = 10_000, 0.6, 1.3, 60
 AHEAD = 3
 
@@ -121,7 +121,7 @@ def solves_ahead(training: Training, novelties: list[float]) -> bool:
     is_iterated = kept[-1].accuracy > 0 and not training.problem.clock.width
     if not (is_costly and is_iterated and len(layout.subspace_sizes) == 1):
         return False
-    is_stuck = len(novelties) > 2 and novelties[-1] > novelties[-3] / _LEARNING
+    is_stuck = len(novelties) > 3 and novelties[-1] > novelties[-4] / _LEARNING
     is_known = bool(novelties) and novelties[-1] <= _KNOWN * training.aim
     return not (is_known or is_stuck or len(kept) >= _MOST_AHEAD)
 

@@ -18,6 +18,10 @@ from ..whole_domain.trajectory import Trajectory
 from .context import Training
 from .interfaces import Guess, Snapshot
 
+#: If this share of a subdomain's modes reach its interior, the others stay too: dropping them would
+#: copy all the rest.
+_MOSTLY = 0.95
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -100,6 +104,8 @@ def _build(training: Training, separation: Separation) -> Candidate:
             subdomain = problem.subdomains[s]
             inside = modes.vectors[subdomain.inner]
             used = inside.any(axis=0)
+            if used.sum() >= _MOSTLY * len(used):
+                used[:] = True
             interior = Modes(inside if used.all() else inside[:, used], modes.nodes[used])
             held[face_count + 1 + s] = subdomain.patch.interior, interior, subdomain.patch.subspaces
             sketches[s] = estimator.sketch(s, separation)
