@@ -11,6 +11,7 @@ from support import check, distance
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.subdomains import partition
+from sddvs_dolfinx.training import candidate
 from sddvs_dolfinx.whole_domain import multigrid
 from sddvs_dolfinx.whole_domain.solver import FullSolver
 
@@ -135,3 +136,14 @@ def test_large_tags_are_cut_but_keep_their_names(monkeypatch, tmp_path):
         np.testing.assert_allclose(found, expected)
     given = case.problem(subdomains=case.a.integrals()[0].subdomain_data())
     assert given._discrete.partition.tags.tolist() == [0, 1, 2]
+
+
+def test_large_interiors_keep_their_zero_modes_at_no_harm(monkeypatch, tmp_path):
+    case = blocks(2, 7, 3)
+    usual = case.problem().train(1e-4)
+    monkeypatch.setattr(candidate, "_LARGE", 0)
+    check(case, 1e-4).save(tmp_path / "model")
+    model, xi = sddvs.load(tmp_path / "model", case.V), usual.sample(1, 3)[0]
+    counts = [sum(len(part.modes) for part in m.interiors.values()) for m in (usual, model)]
+    assert counts[0] < counts[1]
+    assert distance(model.solution(xi), usual.solution(xi)) < 1e-10

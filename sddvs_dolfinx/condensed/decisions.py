@@ -53,11 +53,16 @@ _SLOW, _NEAR = 0.7, 30
 
 _FEWEST_SOLVES, _SMALL_BATCH = 2, 4
 _LEAST_GROWTH, _MOST_GROWTH = 0.1, 0.5
+#: If the first round had many solves, the rate is taken to be this share of its mean so far.
+_SLOWING = 1 / 4
 
 #: A fit costs as much as many iterated solves once the faces have so many dofs, in a solid. Random
-#: solves then come first, ``AHEAD`` at a time: until what is new in them is under this share of the
-#: aim, or three batches no longer divide it by the next number, or there are so many.
-_COSTLY_FACES, _KNOWN, _LEARNING, _MOST_AHEAD = 10_000, 0.6, 1.3, 60
+#: solves then come first, ``AHEAD`` at a time: until what is new in two batches is under this share
+#: of the aim, or there are so many.
+_COSTLY_FACES, _KNOWN, _MOST_AHEAD = 10_000, 0.7, 60
+#: They also end if two batches no longer divide it by this, while it is over so many aims. Nearer
+#: the aim that is more often chance.
+_LEARNING, _FAR = 1.3, 5
 AHEAD = 3
 
 # Giving up.
@@ -121,8 +126,9 @@ def solves_ahead(training: Training, novelties: list[float]) -> bool:
     is_iterated = kept[-1].accuracy > 0 and not training.problem.clock.width
     if not (is_costly and is_iterated and len(layout.subspace_sizes) == 1):
         return False
-    is_stuck = len(novelties) > 3 and novelties[-1] > novelties[-4] / _LEARNING
-    is_known = bool(novelties) and novelties[-1] <= _KNOWN * training.aim
+    is_far = len(novelties) > 2 and novelties[-1] > _FAR * training.aim
+    is_stuck = is_far and novelties[-1] > novelties[-3] / _LEARNING
+    is_known = len(novelties) > 1 and sum(novelties[-2:]) / 2 <= _KNOWN * training.aim
     return not (is_known or is_stuck or len(kept) >= _MOST_AHEAD)
 
 
@@ -159,9 +165,10 @@ def needs_finer_modes(standing: Standing) -> bool:
 def solves_to_add(standing: Standing, history: list[Round], learned: int) -> int:
     """Learn: as many as the last rate of decay asks for."""
     most = max(_SMALL_BATCH, int(_MOST_GROWTH * learned))
-    if not history or not 0 < standing.expected < history[-1].estimate:
+    earlier, solves = (history[-1].estimate, history[-1].full_solves) if history else (1.0, 0)
+    if not 0 < standing.expected < earlier or (not history and most == _SMALL_BATCH):
         return most
-    rate = np.log(history[-1].estimate / standing.expected) / (learned - history[-1].full_solves)
+    rate = np.log(earlier / standing.expected) / (learned - solves) * (1 if history else _SLOWING)
     needed = np.ceil(np.log(standing.expected / (_PLANNED * standing.aim)) / rate)
     return int(np.clip(needed, max(_FEWEST_SOLVES, int(_LEAST_GROWTH * learned)), most))
 

@@ -18,9 +18,8 @@ from ..whole_domain.trajectory import Trajectory
 from .context import Training
 from .interfaces import Guess, Snapshot
 
-#: If this share of a subdomain's modes reach its interior, the others stay too: dropping them would
-#: copy all the rest.
-_MOSTLY = 0.95
+#: Modes that are zero in an interior are dropped, unless that would copy more numbers than this.
+_LARGE = 2**21
 
 
 @dataclass(frozen=True)
@@ -103,9 +102,7 @@ def _build(training: Training, separation: Separation) -> Candidate:
         for s, modes in separation.subdomains.items():
             subdomain = problem.subdomains[s]
             inside = modes.vectors[subdomain.inner]
-            used = inside.any(axis=0)
-            if used.sum() >= _MOSTLY * len(used):
-                used[:] = True
+            used = inside.any(axis=0) | (inside.size > _LARGE)
             interior = Modes(inside if used.all() else inside[:, used], modes.nodes[used])
             held[face_count + 1 + s] = subdomain.patch.interior, interior, subdomain.patch.subspaces
             sketches[s] = estimator.sketch(s, separation)

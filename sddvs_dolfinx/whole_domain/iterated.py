@@ -102,7 +102,8 @@ class Iterated:
             full.prepared(typical)
             self._holds_typical = True
         may_split = self._is_exact and not self._is_test and accuracy > _FINEST_SPLIT
-        systems = [(self._split if may_split else self._unsplit).at(own) for own in samples]
+        unsplit = self._unsplit  # making it takes much memory, so do that before there are modes
+        systems = [(self._split if may_split else unsplit).at(own) for own in samples]
         guesses = (self._guess(sample) if self._guess else None for sample in samples)
         x = np.array([usual if guess is None else guess for guess in guesses])
         loads = np.array([own.load for own in systems])
