@@ -166,7 +166,8 @@ def solves_to_add(standing: Standing, history: list[Round], learned: int) -> int
     """Learn: as many as the last rate of decay asks for."""
     most = max(_SMALL_BATCH, int(_MOST_GROWTH * learned))
     earlier, solves = (history[-1].estimate, history[-1].full_solves) if history else (1.0, 0)
-    if not 0 < standing.expected < earlier or (not history and most == _SMALL_BATCH):
+    has_rate = bool(history) or most > _SMALL_BATCH  # the first few solves show none
+    if not (has_rate and 0 < standing.expected < earlier):
         return most
     rate = np.log(earlier / standing.expected) / (learned - solves) * (1 if history else _SLOWING)
     needed = np.ceil(np.log(standing.expected / (_PLANNED * standing.aim)) / rate)

@@ -71,9 +71,10 @@ def with_global_modes(
 class _Answers:
     """The model's unknowns at some samples, ``(n, unknowns)``, and its solutions' lengths."""
 
-    def __init__(self, model: ReducedModel) -> None:
+    def __init__(self, model: ReducedModel, samples: np.ndarray) -> None:
         self._model = model
         self._found = np.empty((0, len(model.unknowns) + len(model.coefficient_nodes)))
+        self.extend_to(samples)
 
     def extend_to(self, samples: np.ndarray) -> None:
         """``samples`` begin with those of the last call."""
@@ -108,8 +109,7 @@ def _learned(
         factors = model.at_steps(training.typical[None], np.arange(model.unknowns[0]))[0]
         tests = _adjoint_solutions(model.elements, factors, basis * weights[:, None] ** 2)
     whole = _projected(model.elements, basis, tests, is_symmetric and tests is basis)
-    unseen = _Answers(model)
-    unseen.extend_to(training.pool[-_TRIED:])
+    unseen = _Answers(model, training.pool[-_TRIED:])
     while count <= basis.shape[1] and len(unseen.samples):
         element = replace(
             whole,
@@ -145,9 +145,8 @@ def _principal(
     None as soon as that is more than ``most``.
     """
     count, spare = _FIRST, int(_SPARE_WORK / model.evaluator.work)
-    answers = _Answers(model)
+    answers = _Answers(model, samples[:count])
     while True:
-        answers.extend_to(samples[:count])
         sizes = answers.norms.sum(axis=0) / max(len(answers.norms), 1)
         if not (sizes > 0).all():
             return None
@@ -161,6 +160,7 @@ def _principal(
         if count >= (wanted := min(max(_PER_MODE * needed, spare), _MOST)):
             return modes[:most].T / weights[:, None], weights, needed
         count = wanted if 2 * needed < count else 2 * count
+        answers.extend_to(samples[:count])
 
 
 def _weights(model: ReducedModel, sizes: np.ndarray) -> np.ndarray:

@@ -119,7 +119,7 @@ def _cheapest(
 def _error_on_learned(training: Training, candidate: Candidate) -> float:
     """The mean error on some of the snapshots, less what no modes could remove."""
     snapshots = training.snapshots.kept
-    if training.snapshots.accuracy > training.aim:  # their own error would be all that shows
+    if training.snapshots.are_rough_for(training.aim):  # their own error would be all that shows
         return 0.0
     some = snapshots[:: 1 + len(snapshots) // _RECHECKED]
     errors = true_errors(training, candidate, some)

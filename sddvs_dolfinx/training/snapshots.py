@@ -47,6 +47,9 @@ class Snapshots:
         """The largest error that a solver was allowed in one of them."""
         return max(snapshot.accuracy for snapshot in self.kept)
 
+    def are_rough_for(self, aim: float) -> bool:
+        return self.accuracy > aim
+
     def solve(
         self, samples: np.ndarray, aim: float, guess: Guess | None = None, is_test: bool = True
     ) -> list[Snapshot]:
@@ -80,9 +83,8 @@ class Snapshots:
         def so_far(sample: np.ndarray) -> np.ndarray:
             return next(iter(earlier[sample.tobytes()]))
 
-        for i, new in zip(
-            stale, self._solved(samples, self._finest, guess or so_far, False), strict=True
-        ):
+        continued = self._solved(samples, self._finest, guess or so_far, is_test=False)
+        for i, new in zip(stale, continued, strict=True):
             self.kept[i] = new
 
     def sharpen_for(self, aim: float) -> None:
@@ -91,7 +93,7 @@ class Snapshots:
 
     def polish(self, aim: float, guess_for: Callable[[np.ndarray], Guess]) -> None:
         """Go on with those that were left rough, from a model that has learned from them."""
-        if self.accuracy > aim:
+        if self.are_rough_for(aim):
             self.sharpen(aim / _MARGIN, guess_for(unzipped(self.kept)[0]))
 
     def first_random(self) -> tuple[np.ndarray, list[Trajectory]]:
