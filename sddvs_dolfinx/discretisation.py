@@ -23,6 +23,7 @@ from .nonlinear.terms import Term, tabulated
 from .outputs.collection import Outputs
 from .outputs.declaration import declared, without_peaks
 from .outputs.moved import pulled_back
+from .parallel import global_size
 from .subdomains.affine_problem import AffineProblem
 from .subdomains.assembly import assemble
 from .subdomains.dof_layout import Layout
@@ -175,7 +176,7 @@ class Discretisation:
         elif self._stepping is None:
             return linear()
         else:
-            loads, dofs = None, self.V.dofmap.index_map.size_global * self.V.dofmap.index_map_bs
+            loads, dofs = None, global_size(self.V)
             if assembler is None and StepLoads.pays(self._terms, self.binding, dofs):
                 loads = StepLoads(
                     self._solved.L, self._compiled[1], self._terms, self._u, self.binding

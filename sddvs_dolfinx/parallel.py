@@ -137,3 +137,12 @@ class Route:
             [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
         )
         return arrived
+
+
+def owned_size(V: Any) -> int:
+    """The number of dofs of a space that this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def global_size(V: Any) -> int:
+    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs

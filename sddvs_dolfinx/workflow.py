@@ -30,7 +30,7 @@ from .training.context import Training, begin
 from .training.failure_advice import explain_failure, explain_outputs
 from .training.interfaces import FullSolutions
 from .training.ledger import Ledger
-from .training.separation_accuracy import Method, Separated, first_accuracies
+from .training.separation_accuracy import Attempt, Method, first_accuracies
 from .training.tightening import train_to_promise
 from .training.verdict import Verdict
 from .validation import validate
@@ -163,7 +163,7 @@ class Problem:
                 )
                 if terms is not None:  # the counts are fixed, whatever the outputs' errors
                     training = replace(training, least_aim=training.aim)
-                start = Separated(training, assemble, accuracies, Calibration())
+                start = Attempt(training, assemble, accuracies, Calibration())
                 verdict = train_to_promise(start, run)
 
         model = self._surrogate(verdict, _report(training, method, verdict))

@@ -13,7 +13,7 @@ import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.subdomains import partition
 from sddvs_dolfinx.training import candidate
 from sddvs_dolfinx.whole_domain import multigrid
-from sddvs_dolfinx.whole_domain.solver import FullSolver
+from sddvs_dolfinx.whole_domain.inverse import Inverse
 
 GAMG = {"ksp_type": "cg", "pc_type": "gamg"}
 
@@ -21,14 +21,14 @@ GAMG = {"ksp_type": "cg", "pc_type": "gamg"}
 @pytest.fixture
 def solvers(monkeypatch):
     """Makes every solid large, and lists the kinds of preconditioner that are set up."""
-    kinds, create = [], FullSolver._create_ksp
+    kinds, create = [], Inverse._create_ksp
 
     def recorded(self):
         ksp = create(self)
         kinds.append(ksp.getPC().getType())
         return ksp
 
-    monkeypatch.setattr(FullSolver, "_create_ksp", recorded)
+    monkeypatch.setattr(Inverse, "_create_ksp", recorded)
     monkeypatch.setattr(multigrid, "_LARGE_SCALAR", 0)
     monkeypatch.setattr(multigrid, "_LARGE", 0)
     return kinds

@@ -8,7 +8,7 @@ from problems import LU, blocks, flux
 from support import Square, distance
 
 from sddvs_dolfinx.subdomains import local_solver
-from sddvs_dolfinx.whole_domain import solver as full_solver
+from sddvs_dolfinx.whole_domain import inverse
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def margins(monkeypatch):
         tried.append(larger_margin(factor))
         return tried[-1]
 
-    for module in (full_solver, local_solver):
+    for module in (inverse, local_solver):
         monkeypatch.setattr(module, "larger_margin", recorded)
     return tried
 
@@ -58,13 +58,13 @@ def test_an_absolute_tolerance_does_not_stop_the_corrections():
 
 @pytest.mark.parametrize("options", [{}, {"pc_type": "lu"}, {"ksp_type": "gmres", "pc_type": "lu"}])
 def test_an_unsymmetric_matrix_has_no_more_fill_than_in_plain_dolfinx(options, monkeypatch):
-    monkeypatch.setattr(full_solver, "choose_ordering", lambda *_: None)
+    monkeypatch.setattr(inverse, "choose_ordering", lambda *_: None)
     case = convection()
     problem = case.problem(petsc_options=options)
     problem.solve([1.0])
     case.assign([1.0])
     plain = LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options_prefix="p_", petsc_options=LU)
     plain.solve()
-    solvers = problem._kept[0]._ksp, plain.solver
+    solvers = problem._kept[0].inverse._ksp, plain.solver
     ours, theirs = (ksp.getPC().getFactorMatrix().getMumpsInfog(29) for ksp in solvers)
     assert 0 < ours < 1.3 * theirs

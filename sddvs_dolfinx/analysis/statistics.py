@@ -94,20 +94,16 @@ class Statistics(FieldStatistics):
 
         sums, squares = np.zeros((len(sizes), len(nodes))), np.zeros(len(nodes) - first)
         kept: list[np.ndarray] = [np.empty((0, len(squares)))]
-        own = np.array_split(np.arange(len(sizes)), comm.size)[comm.rank]
-        bar = progress_bar(comm, progress, "statistics", "samples", sizes[own].sum())
-        with together(comm), bar, serial_blas():
-            centre = _centre(model, source, nodes)
-            for index in own:
-                for batch in source.part(index, sizes[index], len(nodes)):
-                    values = model.values(batch, nodes)
-                    if keeps:
-                        kept.append(values[:, first:].copy())
-                    values -= centre
-                    sums[index] += values.sum(axis=0)
-                    squares += np.einsum("so,so->o", values[:, first:], values[:, first:])
-                    moments.add(values[:, :first])
-                    bar.update(len(values))
+
+        def add(part: int, values: np.ndarray, centre: np.ndarray) -> None:
+            if keeps:
+                kept.append(values[:, first:].copy())
+            values -= centre
+            sums[part] += values.sum(axis=0)
+            squares[:] += np.einsum("so,so->o", values[:, first:], values[:, first:])
+            moments.add(values[:, :first])
+
+        centre = self._pass(nodes, add)
         sums, squares = total(comm, sums), total(comm, squares)
         held = None
         if keeps:
@@ -151,25 +147,33 @@ class Statistics(FieldStatistics):
         if step not in self._window[0].steps:
             count = steps_in_one_pass(model)
             start = step - step % count
-            self._window[0] = self._passed(range(start, min(start + count, len(model.clock))))
+            self._window[0] = self._moments_at(range(len(model.clock))[start : start + count])
         other = object.__new__(Statistics)
         vars(other).update(vars(self), _step=step, _fields=self._window[0].fields(functions, step))
         vars(other).pop("derived", None)
         return other
 
-    def _passed(self, steps: range) -> CoefficientMoments:
+    def _moments_at(self, steps: range) -> CoefficientMoments:
+        moments = CoefficientMoments(self._model, steps)
+        centre = self._pass(moments.readings, lambda _, values, at: moments.add(values - at))
+        moments.finish(self._comm, self.count, centre)
+        return moments
+
+    def _pass(
+        self, nodes: np.ndarray, add: Callable[[int, np.ndarray, np.ndarray], None]
+    ) -> np.ndarray:
+        """``add(part, values, centre)`` for each of this rank's batches. Returns the centre."""
         model, source, comm = self._model, self._source, self._comm
-        moments, sizes = CoefficientMoments(model, steps), np.array(source.sizes)
+        sizes = np.array(source.sizes)
         own = np.array_split(np.arange(len(sizes)), comm.size)[comm.rank]
         bar = progress_bar(comm, self._progress, "statistics", "samples", sizes[own].sum())
         with together(comm), bar, serial_blas():
-            centre = _centre(model, source, moments.readings)
-            for index in own:
-                for batch in source.part(index, sizes[index], len(centre)):
-                    moments.add(model.values(batch, moments.readings) - centre)
+            centre = np.median(model.values(next(source.part(0, 15, len(nodes))), nodes), axis=0)
+            for part in own:
+                for batch in source.part(part, sizes[part], len(nodes)):
+                    add(part, model.values(batch, nodes), centre)
                     bar.update(len(batch))
-        moments.finish(comm, self.count, centre)
-        return moments
+        return centre
 
     def write_series(self, path: str | os.PathLike[str], *, every: int = 1) -> Path:
         """A ParaView series of "mean" and "std", and those of each derived field, with real times.
@@ -247,10 +251,6 @@ class Statistics(FieldStatistics):
 
     def _repr_html_(self) -> str:
         return as_html(self._rows())
-
-
-def _centre(model: ReducedModel, source: SampleSource, nodes: np.ndarray) -> np.ndarray:
-    return np.median(model.values(next(source.part(0, 15, len(nodes))), nodes), axis=0)
 
 
 def _computed_again(

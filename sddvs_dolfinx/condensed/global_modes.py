@@ -17,6 +17,7 @@ from ..online.model import ReducedModel
 from ..online.program import Graph
 from ..online.sparsity import Element
 from ..parallel import together
+from ..selection import modes_needed
 from ..subdomains.modes import Modes, Separation
 from ..training.context import Training
 from ..training.error_forecast import work_like_a_solve
@@ -154,8 +155,8 @@ def _principal(
         rows = answers.unknowns * weights / (answers.norms / sizes).clip(1e-100).min(1)[:, None]
         rows = np.linalg.qr(rows, "r") if len(rows) > 2 * len(weights) else rows
         _, values, modes = scipy.linalg.svd(rows, full_matrices=False)
-        tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / len(answers.norms))
-        if (needed := max(1, int((tails > _PROJECTION * error).sum()))) > most:
+        allowed = _PROJECTION * error * np.sqrt(len(answers.norms))
+        if (needed := max(1, modes_needed(values, allowed))) > most:
             return None
         if count >= (wanted := min(max(_PER_MODE * needed, spare), _MOST)):
             return modes[:most].T / weights[:, None], weights, needed

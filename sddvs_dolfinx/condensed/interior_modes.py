@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from ..selection import modes_needed
 from ..subdomains.affine_problem import AffineProblem, Subdomain
 from ..subdomains.exact_modes import interior_solver
 
@@ -15,8 +16,7 @@ def leading_modes(columns: np.ndarray, error: float) -> np.ndarray:
     if not columns.size:
         return np.zeros((len(columns), 0))
     modes, values, _ = scipy.linalg.svd(columns, full_matrices=False, lapack_driver="gesvd")
-    tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / columns.shape[1])
-    return modes[:, tails > error]
+    return modes[:, : modes_needed(values, error * np.sqrt(columns.shape[1]))].copy(order="F")
 
 
 class InteriorLearner:

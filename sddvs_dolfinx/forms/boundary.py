@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..inputs.binding import Binding
 from ..internals import compiling, constrains
 from ..online.program import ONE
-from ..parallel import together, total
+from ..parallel import owned_size, together, total
 from .integrals import check_depth
 from .terms import Separator, Source
 from .user_values import as_expression
@@ -107,7 +107,7 @@ class Boundary:
     def __init__(self, V: fem.FunctionSpace, bcs: Sequence[Any], binding: Binding) -> None:
         self._bcs, self._binding = bcs, binding
         self._scratch = fem.Function(V)
-        ruler = np.full(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, -1)
+        ruler = np.full(owned_size(V), -1)
         for position, bc in enumerate(bcs):
             dofs = _dofs_of(bc)
             ruler[dofs[dofs < len(ruler)]] = position

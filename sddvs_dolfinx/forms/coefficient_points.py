@@ -10,6 +10,7 @@ from ..inputs.binding import Binding
 from ..internals import compiling
 from ..online.model import chunks
 from ..parallel import together, total
+from ..selection import drawn_by_size
 from .kernels import quiet
 from .scalars import ArrayAlgebra, Scalars
 
@@ -70,10 +71,7 @@ class PointPicker:
         with together(comm):
             for share, count in zip(shares, counts, strict=True):
                 if (quota := -(-_MOST_ENTITIES * len(share) // count)) < len(share):
-                    chances = self._chances(share, pilot)
-                    share = share[
-                        np.argsort(generator.exponential(size=len(share)) / chances)[:quota]
-                    ]
+                    share = share[drawn_by_size(self._leverage(share, pilot), quota, generator)]
                 each = max(1, _MOST_POINTS // self._size // min(count, _MOST_ENTITIES))
                 points = np.arange(len(share) * len(self._reference)).reshape(
                     -1, len(self._reference)
@@ -82,16 +80,15 @@ class PointPicker:
                 picked.append({key: leaf[..., kept] for key, leaf in self.leaves(share).items()})
         return picked
 
-    def _chances(self, entities: np.ndarray, pilot: np.ndarray) -> np.ndarray:
-        """Half even, and half by leverage, which finds a small patch that behaves like no other."""
+    def _leverage(self, entities: np.ndarray, pilot: np.ndarray) -> np.ndarray:
+        """For each entity. It is large on a small patch that behaves like no other."""
         means = np.empty((len(entities), len(pilot)))
         width = len(self._reference) * (len(pilot) * self._size + len(self.expressions))
         for rows in chunks(len(entities), width):
             values = values_at(self._binding, self._mixed, self.leaves(entities[rows]), pilot)
             means[rows] = values.reshape(len(pilot), rows.stop - rows.start, -1).mean(axis=2).T
         directions, sizes, _ = np.linalg.svd(np.where(np.isfinite(means), means, 0), False)
-        leverage = (directions[:, sizes > 1e-12 * sizes[0]] ** 2).sum(axis=1)
-        return leverage / (leverage.sum() or 1) + 1 / len(entities)
+        return (directions[:, sizes > 1e-12 * sizes[0]] ** 2).sum(axis=1)
 
     def leaves(self, entities: np.ndarray) -> Leaves:
         """At all the points of some entities. Not collective."""

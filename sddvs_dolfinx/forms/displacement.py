@@ -21,12 +21,13 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..errors import InputError
 from ..inputs.binding import Binding
+from ..inputs.long_sums import balanced_sum
 from ..inputs.variables import RandomVariable
 from ..online.samples import Inputs
 from ..parallel import together
 from .coefficient_points import Leaves, PointPicker, values_at
 from .displacement_modes import Inseparable, ModeAlgebra, Modes, in_ufl
-from .entries import Entries, Leaf, balanced_sum
+from .entries import Entries, Leaf
 from .integrals import check_depth
 from .inverted_cells import Inversions
 from .regions import ShapeFunction

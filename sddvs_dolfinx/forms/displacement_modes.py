@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..inputs.long_sums import balanced_sum
 from ..online.operations import Op
 from ..online.program import ONE, Factor, Graph, Program
 from ..online.samples import Inputs
 from ..parallel import total
-from .entries import balanced_sum
 from .relations import Relations, combined
 
 #: Each mode is a Function in every form. With more, to work node by node is the cheaper way.

@@ -1,11 +1,12 @@
 """Writes an entry of an expression in index notation as a scalar expression with no indices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes as uc
 
+from ..inputs.long_sums import balanced_sum
 from .scalars import addends
 
 #: What is read at a point, as opposed to computed from other values there.
@@ -34,21 +35,6 @@ def leaf_of(scalar: Any) -> Leaf | None:
     if isinstance(scalar, uc.Restricted):
         scalar, side = scalar.ufl_operands[0], scalar.side()
     return Leaf(scalar, entry, side) if isinstance(scalar, LEAVES) else None
-
-
-def under_gradients(node: Any) -> tuple[Any, int]:
-    """What ``node`` is a gradient of, and the order of that gradient, which may be zero."""
-    order = 0
-    while isinstance(node, uc.Grad):
-        node, order = node.ufl_operands[0], order + 1
-    return node, order
-
-
-def balanced_sum(terms: Sequence[Any]) -> Any:
-    """A sum of logarithmic depth, since UFL recurses over it."""
-    if half := len(terms) // 2:
-        return balanced_sum(terms[:half]) + balanced_sum(terms[half:])
-    return ufl.as_ufl(terms[0] if terms else 0)
 
 
 class Entries:

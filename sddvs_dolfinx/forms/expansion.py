@@ -13,9 +13,10 @@ from ufl import classes as uc
 
 from ..errors import InputError
 from ..inputs.binding import Binding
+from ..inputs.long_sums import balanced_sum
 from ..online.operations import Op
 from ..online.program import ONE, Factor, Graph
-from .entries import Leaf, balanced_sum, leaf_of
+from .entries import Leaf, leaf_of
 from .scalars import Scalars, field_terms, summands, unsupported
 
 #: Most terms in one integral.

@@ -7,8 +7,8 @@ from typing import Any
 import ufl
 from ufl import classes as uc
 
-from .entries import balanced_sum, under_gradients
-from .scalars import summands
+from ..inputs.long_sums import balanced_sum
+from .scalars import summands, under_gradients
 
 #: Keys beside the Functions' own indices: terms that hold none, and terms that are not linear.
 CONSTANT, NONLINEAR = -1, -2

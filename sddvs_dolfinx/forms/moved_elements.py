@@ -9,8 +9,9 @@ from ufl import pullback
 from ufl.algorithms import expand_derivatives
 
 from ..errors import InputError
-from .entries import balanced_sum, under_gradients
+from ..inputs.long_sums import balanced_sum
 from .regions import ShapeFunction, leaves_in
+from .scalars import under_gradients
 
 #: How each map treats the last axes of a value: as a flux, or as a gradient.
 _AXES = {

@@ -9,9 +9,10 @@ import numpy as np
 from dolfinx import fem
 from ufl import classes as uc
 
-from .entries import Leaf, under_gradients
+from .entries import Leaf
 from .integrals import cells_of
 from .inverted_cells import Inversions
+from .scalars import under_gradients
 
 #: Each region brings terms of its own. With more on a subdomain, interpolation needs fewer.
 _MOST_REGIONS = 24

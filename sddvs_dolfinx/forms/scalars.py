@@ -97,11 +97,17 @@ def addends(
     return None
 
 
-def field_terms(binding: Binding, node: Any) -> tuple[np.ndarray, np.ndarray, list[Any]] | None:
-    """For a field's realisation or a gradient of it: each mode's column, scale and expression."""
+def under_gradients(node: Any) -> tuple[Any, int]:
+    """What ``node`` is a gradient of, and the order of that gradient, which may be zero."""
     order = 0
     while isinstance(node, uc.Grad):
         node, order = node.ufl_operands[0], order + 1
+    return node, order
+
+
+def field_terms(binding: Binding, node: Any) -> tuple[np.ndarray, np.ndarray, list[Any]] | None:
+    """For a field's realisation or a gradient of it: each mode's column, scale and expression."""
+    node, order = under_gradients(node)
     if not isinstance(node, uc.Coefficient) or node not in binding.fields:
         return None
     field = binding.fields[node]

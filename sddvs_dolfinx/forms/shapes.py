@@ -17,9 +17,10 @@ from ..errors import InputError
 from ..inputs.binding import Binding
 from ..online.program import Graph
 from .displacement import Displacement
-from .entries import LEAVES, under_gradients
+from .entries import LEAVES
 from .integrals import deep_recursion, with_fixed_quadrature
 from .moved_elements import Deformation, entries_of, tensor_of
+from .scalars import under_gradients
 
 #: Quantities of the reference cell, which no displacement changes.
 _UNMOVED = (

@@ -15,10 +15,12 @@ from dolfinx import fem
 from ufl import classes as uc
 
 from ..inputs.binding import Binding
+from ..inputs.long_sums import balanced_sum
 from ..online.program import Factor, Graph
-from .entries import Entries, Leaf, balanced_sum, leaf_of, under_gradients
+from .entries import Entries, Leaf, leaf_of
 from .expansion import MAX_TERMS, Expander, Holds, Key, Monomial, too_many_terms
 from .relations import Relations
+from .scalars import under_gradients
 
 
 class Piece(NamedTuple):

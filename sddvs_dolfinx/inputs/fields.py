@@ -18,6 +18,7 @@ from ..parallel import together
 from .field_nodes import nodes_of
 from .fixed_attributes import fixed_attributes
 from .karhunen_loeve import MOST_TERMS, expand
+from .long_sums import balanced_sum
 from .mode_storage import owned_cells, shelf_for
 from .variables import RandomVariable
 
@@ -115,7 +116,7 @@ class RandomField:
         self.stored = self.shelf.put(nodes.dofs, expansion.modes)
         scales = np.sqrt(self.eigenvalues).tolist()
         summands = [scales[i] * self.variable[i] * mode for i, mode in enumerate(self.stored)]
-        self.stored_sum = ufl.variable(_balanced_sum(summands))
+        self.stored_sum = ufl.variable(balanced_sum(summands))
         self.expression = (
             mean + (1 if listed is None else self.shelf.indicator(chosen)) * self.stored_sum
         )
@@ -143,12 +144,6 @@ class RandomField:
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse_arithmetic
     __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __neg__ = exp = _refuse_arithmetic
-
-
-def _balanced_sum(summands: Sequence[Any]) -> Any:
-    """A sum of logarithmic depth, since UFL recurses over it."""
-    half = len(summands) // 2
-    return _balanced_sum(summands[:half]) + _balanced_sum(summands[half:]) if half else summands[0]
 
 
 def _check_space(W: Any) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..outputs.sparse_quadrature import has_kinks
 from ..outputs.tables import spread
+from ..selection import drawn_by_size
 from .moments import Moments
 from .nonnegative import sparse_weights
 from .tangent import Tangent
@@ -136,8 +137,7 @@ def sparse_rule(
 def _candidates(
     term: Term, test: np.ndarray, count: int, generator: np.random.Generator
 ) -> np.ndarray:
-    """Drawn half evenly, and half by the size of the test modes, which is large at corners."""
+    """Points by the size of the test modes, which is large at corners."""
     sketch = test @ generator.normal(size=(test.shape[1], 8))
     sizes = ((term.tests @ sketch) ** 2).reshape(len(term.table), -1).sum(axis=1)
-    chances = sizes / (sizes.sum() or 1) + 1 / len(sizes)
-    return np.argsort(generator.exponential(size=len(sizes)) / chances)[:count]
+    return drawn_by_size(sizes, count, generator)

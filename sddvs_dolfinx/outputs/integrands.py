@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..forms.entries import under_gradients
-from ..forms.scalars import Scalars, field_terms
+from ..forms.scalars import Scalars, field_terms, under_gradients
 from ..inputs.binding import Binding
 from ..online.pointwise import Integrand
 from ..online.program import Factor, Graph

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ..forms.integrals import compiled
 from ..forms.point_values import Probes, dofs_of_cells
+from ..parallel import owned_size
 from .sites import Sites
 from .tables import compiled_at, evaluated
 
@@ -71,7 +72,7 @@ def of_field(expression: Any, blank: fem.Function, subject: str) -> Reader:
 
     def read() -> np.ndarray:
         field.interpolate(kernel)
-        return field.x.array[: W.dofmap.index_map.size_local * W.dofmap.index_map_bs].copy()
+        return field.x.array[: owned_size(W)].copy()
 
     return read
 

@@ -10,7 +10,7 @@ from ..online.derived import DerivedField, PointBlock
 from ..online.operations import Op
 from ..online.pointwise import Points
 from ..online.program import Factor, Graph
-from ..parallel import Comm, together, united
+from ..parallel import Comm, owned_size, together, united
 from ..subdomains.modes import Fields
 from .collection import Kind, Output
 from .peak_points import peak_points
@@ -59,10 +59,7 @@ class Reducer:
     def field(self, name: str, output: Output, tables: dict[Key, Table]) -> DerivedField:
         with together(self.comm):
             blocks = [PointBlock(t.targets, t.readout, self._all(k, t)) for k, t in tables.items()]
-        dofmap = output.blank.function_space.dofmap
-        return DerivedField(
-            name, self.comm, dofmap.index_map.size_local * dofmap.index_map_bs, blocks
-        )
+        return DerivedField(name, self.comm, owned_size(output.blank.function_space), blocks)
 
     def _all(self, key: Key, table: Table) -> Points:
         return table.points(self.modes[key[2]], np.arange(len(table)))

@@ -16,7 +16,7 @@ from ..forms.integrals import Integral
 from ..forms.point_values import cells_at, dofs_of_cells, read_points
 from ..inputs.mode_storage import owned_cells
 from ..online.derived import on_used_points
-from ..parallel import together, total
+from ..parallel import owned_size, together, total
 from ..subdomains.dof_layout import global_dofs
 from .requests import At, Maximum
 
@@ -163,7 +163,7 @@ def of_field(expression: Any, W: fem.FunctionSpace) -> Sites:
     probe, listed = fem.Function(W), dofs_of_cells(W, cells)
     last = np.zeros(len(probe.x.array), np.int64)
     np.maximum.at(last, listed, cells[:, None])
-    dofs = np.argsort(last[: W.dofmap.index_map.size_local * W.dofmap.index_map_bs], kind="stable")
+    dofs = np.argsort(last[: owned_size(W)], kind="stable")
     W.mesh.topology.create_entity_permutations()
     entries = []
     for place, entry in np.ndindex(len(reference), width):

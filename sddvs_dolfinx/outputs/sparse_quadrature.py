@@ -7,6 +7,7 @@ import scipy.linalg
 
 from ..online.operations import Op
 from ..online.pointwise import CHANCE, POSITION, Integrand
+from ..selection import drawn_by_size
 from ..subdomains.modes import Fields
 from .tables import Table
 from .trials import BATCH, Batch, Trials
@@ -81,7 +82,8 @@ def sparse_rule(table: Table, modes: Fields, trials: Trials, accuracy: float) ->
         sizes = np.mean([own for _, own in known], axis=0)
         if not np.isfinite(sizes).all():  # such a point is kept, so that the sample is reported
             return Rule(np.flatnonzero(~np.isfinite(sizes))[:1], np.ones(1), True)
-        rows, allowed = _candidates(sizes), allowed_miss(accuracy, sizes)
+        rows = np.sort(drawn_by_size(sizes, _CANDIDATES, np.random.default_rng(0)))
+        allowed = allowed_miss(accuracy, sizes)
         points, batches = table.points(modes, rows), [trials[i] for i in range(2 * count)]
         weights = np.concatenate([batch.weights for batch in batches])
         totals = np.concatenate([own for own, _ in known]) * weights
@@ -103,12 +105,6 @@ def has_kinks(integrand: Integrand) -> bool:
         if op in _KINKS and bits not in (0, CHANCE, POSITION):
             return True
     return False
-
-
-def _candidates(sizes: np.ndarray) -> np.ndarray:
-    chances = sizes / (sizes.sum() or 1) + 1 / len(sizes)
-    order = np.argsort(np.random.default_rng(0).exponential(size=len(sizes)) / chances)
-    return np.sort(order[:_CANDIDATES])
 
 
 def _fitted(

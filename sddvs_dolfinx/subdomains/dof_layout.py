@@ -9,7 +9,7 @@ import ufl
 
 from ..forms.integrals import Integral, cells_of
 from ..forms.point_values import dofs_of_cells, parts_of
-from ..parallel import Comm, Route, posted, total
+from ..parallel import Comm, Route, owned_size, posted, total
 from .partition import Partition
 
 
@@ -42,7 +42,7 @@ def global_dofs(V: Any, local: np.ndarray) -> np.ndarray:
 
 def subspace_labels(V: Any) -> np.ndarray:
     """The number of the sub-space of each owned dof."""
-    labels = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, np.int16)
+    labels = np.zeros(owned_size(V), np.int16)
     for number, space in enumerate(parts_of(V)[1:], 1):
         dofs = space.dofmap.list
         labels[dofs[dofs < len(labels)]] = number
@@ -69,7 +69,7 @@ class Layout:
         self.comm: Comm = V.mesh.comm
         self.partition, self.is_solid = partition, V.mesh.topology.dim == 3
         self.touched = _touched(V, partition, integrals)
-        owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+        owned = owned_size(V)
         starts = np.cumsum([0, *self.comm.allgather(owned)])
         first, self.size = int(starts[self.comm.rank]), int(starts[-1])
         spaces, subspaces = parts_of(V), subspace_labels(V)

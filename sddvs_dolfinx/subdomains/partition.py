@@ -11,7 +11,7 @@ from ..errors import InputError, whole_number
 from ..forms.equations import Equations
 from ..forms.integrals import cells_of, check_tags, tags_of
 from ..forms.piecewise import labels_in
-from ..parallel import total
+from ..parallel import global_size, total
 
 _DOFS_PER_AUTOMATIC_PART = 2500
 _MOST_AUTOMATIC_PARTS = 16
@@ -54,7 +54,7 @@ def partition(V: Any, subdomains: Any, equations: Equations, may_cut: bool = Tru
     cell_map = mesh.topology.index_map(mesh.topology.dim)
     numbers = la.vector(cell_map)
     owned = numbers.array[: cell_map.size_local]
-    dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+    dofs = global_size(V)
     is_solid, is_ours = mesh.topology.dim == 3, False
     if isinstance(subdomains, meshes.MeshTags):
         check_tags(subdomains, mesh, mesh.topology.dim, "subdomains")

@@ -37,11 +37,6 @@ class Calibration:
         return np.array([self.residual, self.defect])
 
 
-def defects(training: Training, samples: np.ndarray) -> np.ndarray:
-    """The largest defect at each sample."""
-    return training.problem.largest_defects(samples)
-
-
 def separation_errors(training: Training, snapshots: Sequence[Snapshot]) -> np.ndarray:
     """The errors that numerical separation causes at some snapshots. Collective."""
     return training.comm.bcast(training.estimator.splitting_errors(*unzipped(snapshots)))
@@ -51,7 +46,7 @@ def with_defect_gain(
     earlier: Calibration, training: Training, snapshots: Sequence[Snapshot], errors: np.ndarray
 ) -> Calibration:
     """From the ``separation_errors`` of some snapshots. Collective."""
-    summed = defects(training, np.array([s.sample for s in snapshots])).sum()
+    summed = training.problem.largest_defects(np.array([s.sample for s in snapshots])).sum()
     gain = max(errors.sum() / max(summed, _LEAST_DEFECT), earlier.defect / _STEEPEST_FALL)
     return replace(earlier, defect=training.comm.bcast(gain))
 

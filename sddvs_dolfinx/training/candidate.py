@@ -14,9 +14,9 @@ from ..online.program import ONE, Graph
 from ..parallel import together, united
 from ..report import SubdomainReport
 from ..subdomains.modes import Modes, Separation
-from ..whole_domain.trajectory import Trajectory
+from ..whole_domain.trajectory import Guess, Trajectory
 from .context import Training
-from .interfaces import Guess, Snapshot
+from .interfaces import Snapshot
 
 #: Modes that are zero in an interior are dropped, unless that would copy more numbers than this.
 _LARGE = 2**21

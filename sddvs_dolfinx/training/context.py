@@ -12,8 +12,9 @@ from ..outputs.collection import Outputs
 from ..outputs.tables import Key, Table
 from ..parallel import Comm
 from ..subdomains.affine_problem import AffineProblem
+from ..whole_domain.trajectory import Guess
 from . import factor_checks
-from .interfaces import Estimator, FullSolutions, Guess, Snapshot
+from .interfaces import Estimator, FullSolutions, Snapshot
 from .ledger import Ledger
 from .output_promise import Promise, first_promises
 from .residual_sketch import Sketcher, draw_probes

@@ -3,7 +3,7 @@
 Vectors are arrays over the dofs that a rank owns. Every method is collective, unless it says not.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,10 +13,7 @@ import scipy.sparse
 from ..online.error_estimate import Sketch
 from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.modes import Separation
-from ..whole_domain.trajectory import Trajectory
-
-#: A model's solution at a sample, or None if it has none. Collective.
-type Guess = Callable[[np.ndarray], np.ndarray | None]
+from ..whole_domain.trajectory import Guess, Trajectory
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Decides whether each output keeps its promise, on the solves that judged the solution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from .candidate import Candidate
 from .context import Training
 from .error_forecast import Forecast, upper_mean
 from .examination import Examination
+from .interfaces import Snapshot
 from .output_errors import compare, each_output, of_its_solution
 from .output_promise import Promise, Scale, lengths
 
@@ -63,12 +65,18 @@ class _Survey:
 
 
 def judge_outputs(
-    training: Training, candidate: Candidate, outlook: Forecast, found: Examination, random: int
+    training: Training,
+    candidate: Candidate,
+    outlook: Forecast,
+    found: Examination,
+    random: int,
+    spare: Sequence[Snapshot],
 ) -> dict[str, OutputVerdict]:
     """The first ``random`` samples of ``found`` are random, and the rest looked worst. Collective.
 
     As for the solution, the mean is bounded both by what was measured and by the error estimate,
-    scaled to what the modes do to each output, over the many samples of ``outlook``.
+    scaled to what the modes do to each output, over the many samples of ``outlook``. ``spare`` are
+    further random solves, if the solution needed any.
     """
     if not training.promises:
         return {}
@@ -103,7 +111,7 @@ def judge_outputs(
         excess = _excess(promise, measured, bound)
         verdicts[name] = OutputVerdict(promise.relative(measured), excess, promise, bool(is_held))
     if _needs_further_checks(list(verdicts.values()), found.errors[:random].mean()):
-        snapshots = candidate.solve_near(training, training.draw(_FURTHER_CHECKS))
+        snapshots = spare or candidate.solve_near(training, training.draw(_FURTHER_CHECKS))
         for name, more in compare(training, candidate, snapshots).items():
             misses = np.append(found.outputs[name].misses[:random], more.misses)
             verdicts[name] = _with_further(verdicts[name], misses)

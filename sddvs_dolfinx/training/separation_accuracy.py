@@ -10,7 +10,7 @@ from ..errors import InputError, TooLargeError
 from ..parallel import together, total
 from ..subdomains.affine_problem import AffineProblem
 from ..whole_domain.trajectory import Trajectory
-from .calibration import Calibration, defects, separation_errors, with_defect_gain
+from .calibration import Calibration, separation_errors, with_defect_gain
 from .context import Training
 from .output_promise import lengths
 from .verdict import Verdict
@@ -40,7 +40,7 @@ def first_accuracies(tol: float, tolerances: Mapping[str, float]) -> tuple[float
 
 
 @dataclass(frozen=True)
-class Separated:
+class Attempt:
     """A training on the separation that ``assemble(*accuracies)`` gave, and its calibration."""
 
     training: Training
@@ -50,9 +50,10 @@ class Separated:
 
     @property
     def mean_defect(self) -> float:
-        return float(defects(self.training, self.training.pool[:_DEFECT_SAMPLES]).mean())
+        samples = self.training.pool[:_DEFECT_SAMPLES]
+        return float(self.training.problem.largest_defects(samples).mean())
 
-    def tightened(self, ratios: np.ndarray) -> "Separated | None":
+    def tightened(self, ratios: np.ndarray) -> "Attempt | None":
         """With the accuracies divided by the ratios that are not zero; None if they cannot be."""
         reached = self.accuracies.copy()
         if ratios[0]:  # an interpolant may be far better than was asked
@@ -63,10 +64,10 @@ class Separated:
             return None
         training = self.training.with_problem(self.assemble(*finer))
         calibration = replace(self.calibration, is_held_by_separation=False)
-        return Separated(training, self.assemble, finer, calibration)
+        return Attempt(training, self.assemble, finer, calibration)
 
 
-def train_with_separation(state: Separated, method: Method) -> tuple[Separated, Verdict]:
+def train_with_separation(state: Attempt, method: Method) -> tuple[Attempt, Verdict]:
     """Run a method, and again on a finer separation while that helps. Collective.
 
     Returns where that ended, and the best verdict.
@@ -90,7 +91,7 @@ def train_with_separation(state: Separated, method: Method) -> tuple[Separated, 
     return replace(state, calibration=verdict.calibration), best
 
 
-def _fitted(state: Separated) -> Separated:
+def _fitted(state: Attempt) -> Attempt:
     """Tighten until the first solves agree with the terms."""
     for attempt in range(1, _ATTEMPTS + 1):
         training, excesses = state.training, np.zeros(2)  # the errors over their shares

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..online.error_estimate import relative
 from ..subdomains.dof_layout import Layout
-from ..whole_domain.trajectory import Trajectory
-from .interfaces import FullSolutions, Guess, Snapshot
+from ..whole_domain.trajectory import Guess, Trajectory
+from .interfaces import FullSolutions, Snapshot
 from .ledger import Ledger
 
 #: Solves before the first fit. Fewer leave the first model so poor that it costs a round. A

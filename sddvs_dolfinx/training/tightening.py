@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import TooLargeError
-from .separation_accuracy import Method, Separated, train_with_separation
+from .separation_accuracy import Attempt, Method, train_with_separation
 from .verdict import Verdict
 
 _ATTEMPTS = 6
@@ -17,7 +17,7 @@ _OVERSHOOT, _BOLDEST, _MILDEST = 2, 1e-3, 0.3
 _STRICTER, _STRICTEST = 10, 100
 
 
-def train_to_promise(state: Separated, method: Method) -> Verdict:
+def train_to_promise(state: Attempt, method: Method) -> Verdict:
     """The verdict that does best by the outputs, among those that keep ``tol``. Collective.
 
     Whatever goes wrong on the way to a finer aim, the model in hand is not lost.
@@ -44,7 +44,7 @@ def train_to_promise(state: Separated, method: Method) -> Verdict:
     return best
 
 
-def _finer(state: Separated, verdict: Verdict) -> Separated | None:
+def _finer(state: Attempt, verdict: Verdict) -> Attempt | None:
     """With a lower aim, and stricter terms for outputs that need them. None if neither helps."""
     promises, excess, is_stricter = {}, 0.0, False
     for name, output in verdict.outputs.items():

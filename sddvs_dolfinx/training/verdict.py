@@ -10,6 +10,7 @@ from .completion import completed
 from .context import Training
 from .error_forecast import Forecast, forecast, settled, upper_mean
 from .examination import Examination, examine, true_errors
+from .interfaces import Snapshot
 from .output_verdict import OutputVerdict, judge_outputs
 
 #: New random samples that a model must pass on, and the worst-looking of many that join them.
@@ -74,6 +75,7 @@ def judge(
     found = examine(training, candidate, outlook, calibration, samples, _RANDOM_CHECKS)
     random, tail = np.split(found.errors, [_RANDOM_CHECKS])
     expected = _ESTIMATE_MARGIN * outlook.mean(found.calibration.gains)
+    further: list[Snapshot] = []
     if expected <= training.aim and _discredits_the_estimate(found, training.aim):
         further = candidate.solve_near(training, training.draw(_FURTHER_CHECKS))
         random = np.append(random, true_errors(training, candidate, further))
@@ -84,7 +86,7 @@ def judge(
         replace(candidate, model=model),
         float(random.mean()),
         max(measured, expected),
-        judge_outputs(training, candidate, outlook, found, _RANDOM_CHECKS),
+        judge_outputs(training, candidate, outlook, found, _RANDOM_CHECKS, further),
         training.aim,
         found.calibration,
     )

@@ -4,13 +4,14 @@ Newton's method can have several answers. A surrogate is continuous, so it can f
 branch, and that must be the one that the user's first guess leads to.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..errors import ConvergenceError
 from ..online.error_estimate import relative
 from .newton import Newton, NewtonFailedError
+from .trajectory import Guess
 
 #: A solution within this share of the surrogate's guess is taken to be on its branch. Two that
 #: differ by the second share are not the same.
@@ -38,7 +39,7 @@ class Branch:
         self._newton, self._system = newton, newton.linear.system
         self._inputs = self._system.binding.inputs
         self._solved: list[tuple[np.ndarray, np.ndarray]] = []
-        self._guess: Callable[[np.ndarray], np.ndarray | None] = lambda _: None
+        self._guess: Guess = lambda _: None
         self._is_test, self._failure = True, ""
         self._by_size: dict[bool, str] = {}
         low, high = self._inputs.quantiles(0.1, 0.9)
@@ -47,9 +48,7 @@ class Branch:
         self.adjoint_solutions = newton.linear.adjoint_solutions
         self.close = newton.close
 
-    def expect(
-        self, guess: Callable[[np.ndarray], np.ndarray | None] | None, is_test: bool
-    ) -> None:
+    def expect(self, guess: Guess | None, is_test: bool) -> None:
         self._guess, self._is_test = guess or (lambda _: None), is_test
 
     def solve(self, sample: np.ndarray, accuracy: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..parallel import total
 from .system import FullSystem
 
-type Inverse = Callable[[np.ndarray], np.ndarray]
+type Solve = Callable[[np.ndarray], np.ndarray]
 
 #: A matrix scaled to entries of size one is singular if it shrinks a vector by this factor.
 _SINGULAR = 3e-15
@@ -32,7 +32,7 @@ def looks_huge(system: FullSystem, load: np.ndarray, solution: np.ndarray) -> bo
     return size > _HUGE * _free_norm(system, system.scaling.rows * load)
 
 
-def refuse_singular(system: FullSystem, inverse: Inverse) -> None:
+def refuse_singular(system: FullSystem, inverse: Solve) -> None:
     """Two steps of inverse iteration. Round-off hides a null space from the factorisation."""
     rows, columns = system.scaling.rows, system.scaling.columns
     x = np.random.default_rng(system.comm.rank).normal(size=len(rows))
@@ -74,7 +74,7 @@ def check_residual(system: FullSystem, load: np.ndarray, solution: np.ndarray) -
 
 def refined(
     system: FullSystem,
-    inverse: Inverse,
+    inverse: Solve,
     load: np.ndarray,
     solution: np.ndarray,
     accuracy: float | None,

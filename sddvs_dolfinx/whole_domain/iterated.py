@@ -1,6 +1,6 @@
 """The full solutions of a steady linear training, from one factorisation or multigrid set-up."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from .block_cg import Iteration, by_conjugate_gradients
 from .block_gmres import by_gmres
 from .sample_systems import SampleSystem, Split, Unsplit
 from .solver import FullSolver
+from .trajectory import Guess
 
 #: Below so many dofs a factorisation takes no time, and its solution is exact.
 _FEWEST_DOFS = 3000
@@ -46,16 +47,14 @@ class Iterated:
         self._split, self._is_exact = Split(problem, full.system), not len(problem.defects)
         self._slack = _SLACK if self._is_exact and not has_outputs else 1
         self._may_be_rough = self._slack > 1 and len(problem.one_term) == len(problem.factors)
-        self._guess: Callable[[np.ndarray], np.ndarray | None] | None = None
+        self._guess: Guess | None = None
         self._typical: tuple[np.ndarray, np.ndarray] | None = None
         self._is_test = self._holds_typical = True
         self._steps = 0.0
         self.round_off, self.adjoint_solutions = full.round_off, full.adjoint_solutions
         self.close = full.close
 
-    def expect(
-        self, guess: Callable[[np.ndarray], np.ndarray | None] | None, is_test: bool
-    ) -> None:
+    def expect(self, guess: Guess | None, is_test: bool) -> None:
         self._guess, self._is_test = guess, is_test
         self._full.expect(guess, is_test)
 
@@ -69,8 +68,8 @@ class Iterated:
             if self._system.matrix.size[0] >= _FEWEST_DOFS:
                 self._steps = full.steps_like_a_solve()
             yield solution, reached
-        size, loose = 1 if full.is_multigrid else _BLOCK, self._slack * accuracy
-        if self._may_be_rough and not (self._is_test or self._guess or full.is_multigrid):
+        size, loose = 1 if full.inverse.is_multigrid else _BLOCK, self._slack * accuracy
+        if self._may_be_rough and not (self._is_test or self._guess or full.inverse.is_multigrid):
             loose = max(loose, min(_ROUGH * loose, _ROUGHEST))
         for start in range(0, len(samples), size):
             block = samples[start : start + size]
@@ -91,11 +90,11 @@ class Iterated:
         if not self._steps or accuracy <= _FINEST:
             return None
         full, fixed = self._full, self._system.fixed
-        most = self._steps * (1 if full.is_multigrid else (len(samples) + 2) / (_BLOCK + 2))
+        most = self._steps * (1 if full.inverse.is_multigrid else (len(samples) + 2) / (_BLOCK + 2))
         low, high = self._split.ranges(samples, typical)
         with np.errstate(all="ignore"):  # the bound of conjugate gradients
             gain = min(_WARM, 1 / accuracy) if self._guess else 1 / accuracy
-            needed = np.sqrt(high / low / full.quality) * np.log(2 * gain) / 2
+            needed = np.sqrt(high / low / full.inverse.quality) * np.log(2 * gain) / 2
         if not ((low > 0).all() and needed.mean() <= most):
             return None
         if not self._holds_typical:
@@ -109,7 +108,7 @@ class Iterated:
         loads = np.array([own.load for own in systems])
         x[:, fixed] = 0
         x[[not self._system.anywhere(load.any()) for load in loads]] = 0
-        lowest = full.quality * np.minimum(low, self._softening(systems, x))
+        lowest = full.inverse.quality * np.minimum(low, self._softening(systems, x))
         operators, subspaces = [own.times for own in systems], self._system.subspaces
         task = Iteration(
             operators, loads, full.precondition, lowest, subspaces, accuracy, int(1.5 * most) + 2

@@ -10,7 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..parallel import together, total
+from ..parallel import global_size, owned_size, together, total
 
 #: The dofs from which multigrid trains faster than MUMPS: for a scalar of degree one, and for
 #: others, which take several times the iterations.
@@ -26,7 +26,7 @@ _DEPENDENT = 1e-12
 
 def options_for(V: fem.FunctionSpace) -> dict[str, Any]:
     """PETSc's options if the space is large, continuous and in 3D, and else none."""
-    element, dofs = V.ufl_element(), V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+    element, dofs = V.ufl_element(), global_size(V)
     if V.mesh.topology.dim < 3 or not _is_continuous(V):
         return {}
     if dofs < (_LARGE_SCALAR if element.embedded_subdegree == 1 and not V.value_shape else _LARGE):
@@ -62,7 +62,7 @@ def given_modes(V: fem.FunctionSpace, given: Any) -> np.ndarray | None:
     """Read ``near_nullspace``, as ``rigid_modes`` are given. Collective."""
     if given is None:
         return None
-    size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    size = owned_size(V)
     with together(V.mesh.comm):
         rows = []
         if isinstance(given, PETSc.NullSpace) and given:

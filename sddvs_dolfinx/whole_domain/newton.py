@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..errors import ConvergenceError, InputError
 from ..forms.stand_in import StandIn
 from .mixed_rules import MiscompiledError
-from .options import PREFIX, in_database, warn_of_unused
+from .options import PREFIX, in_database, reason_of, warn_of_unused
 from .solver import FullSolver
 
 #: Newton's method ends at a correction below this share of each sub-space. It also ends below the
@@ -142,9 +142,8 @@ class Newton:
         finally:
             self._error = None  # it holds on to the caller's frames
         if self._found is None:
-            names = {v: k for k, v in vars(PETSc.SNES.ConvergedReason).items() if k.isupper()}
             raise NewtonFailedError(
-                f"Newton's method stopped with {names.get(self._snes.getConvergedReason())} after "
+                f"Newton's method stopped with {reason_of(self._snes)} after "
                 f"{self._snes.getIterationNumber()} iterations"
             )
         return self._found

@@ -61,3 +61,9 @@ def warn_of_unused(
                 "spelling, and that each belongs to the solver that was chosen."
             )
     _checked[system.binding].add(of_snes)
+
+
+def reason_of(solver: Any) -> str | None:
+    """PETSc's name for why a KSP or SNES stopped."""
+    reasons = vars(solver.ConvergedReason).items()
+    return {code: name for name, code in reasons if name.isupper()}.get(solver.getConvergedReason())

@@ -1,12 +1,16 @@
 """A solution at all its steps, compressed as it comes. A steady one has one step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
+from ..selection import modes_needed
 from ..subdomains.equilibration import Subspaces
+
+#: A model's solution at a sample, or None if it has none. Collective.
+type Guess = Callable[[np.ndarray], np.ndarray | None]
 
 #: Steps that are held whole before they are compressed, or expanded in one product.
 _HELD = 32
@@ -66,8 +70,7 @@ class Compressor:
         shares, kept = subspaces.comm.gather(own), None
         if subspaces.comm.rank == 0:
             _, values, right = scipy.linalg.svd(np.vstack(shares), False, lapack_driver="gesvd")
-            tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
-            kept = right[: max(1, (tails > self._allowed).sum())].T
+            kept = right[: max(1, modes_needed(values, self._allowed))].T
         kept, rank = subspaces.comm.bcast(kept), earlier.shape[1]
         self._so_far = Trajectory(columns @ kept, np.vstack([earlier @ kept[:rank], kept[rank:]]))
         return self._so_far

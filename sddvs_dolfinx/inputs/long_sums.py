@@ -1,0 +1,13 @@
+"""Sums of many UFL terms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+
+
+def balanced_sum(terms: Sequence[Any]) -> Any:
+    """A sum of logarithmic depth, since UFL recurses over it."""
+    if half := len(terms) // 2:
+        return balanced_sum(terms[:half]) + balanced_sum(terms[half:])
+    return ufl.as_ufl(terms[0] if terms else 0)
