@@ -13,6 +13,7 @@ from .errors import InputError
 from .forms.boundary import Boundary, RandomDirichletBC, checked_conditions
 from .forms.equations import Equations, sorted_terms
 from .forms.integrals import compiled, deep_recursion
+from .forms.left_out import warn_of_left_out
 from .forms.roles import check_roles, warn_of_unused
 from .forms.shapes import Shape
 from .forms.stand_in import StandIn
@@ -107,6 +108,7 @@ class Discretisation:
         check_roles(equations, bcs, shape, stand_in, self.binding, stepping)
         if stepping is not None:
             warn_of_unused(stepping, stand_in, [*equations.forms, *asked], uses, plain)
+            warn_of_left_out(stepping, stand_in, self.binding, equations.forms, uses, plain)
         self._stepping, self._states = stepping, States(V, weights, starts, self.binding)
 
         self._equations = equations.mapped(

@@ -38,6 +38,7 @@ def warn(message: str) -> None:
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """Return the argument called ``name`` as an int, or refuse it. ``1e6`` counts as whole."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or not float(value).is_integer() or value < least:
+    is_whole = is_number and (isinstance(value, numbers.Integral) or float(value).is_integer())
+    if not is_whole or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)

@@ -7,8 +7,10 @@ import numpy as np
 from dolfinx import fem
 
 from .forms.point_values import parts_of
+from .limits import require_room
 from .online.basis import Basis
 from .online.derived import DISPLACEMENT, DerivedField
+from .parallel import together
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,10 @@ class Functions:
         function.subdomains = self.subdomains
         return function
 
+    def require_room(self, count: int, blank: Any = None) -> None:
+        """For so many Functions like ``blank``, or in ``V``. Collective."""
+        require_room_for(count, self._blank if blank is None else blank)
+
     @property
     def is_nodal(self) -> bool:
         return _is_nodal(self.V)
@@ -64,3 +70,11 @@ def as_function(blank: fem.Function, owned: np.ndarray, name: str) -> fem.Functi
     function.x.array[: len(owned)] = owned
     function.x.scatter_forward()
     return function
+
+
+def require_room_for(count: int, blank: fem.Function) -> None:
+    """For so many copies of ``blank``. Collective."""
+    if count > 1:
+        with together(blank.function_space.mesh.comm):
+            subject = f"{count:,} Functions"
+            require_room(count * len(blank.x.array), subject, "Ask for a few at a time.")

@@ -16,6 +16,7 @@ from .analysis.statistics import Statistics
 from .environment import require_dolfinx
 from .errors import InputError, whole_number
 from .inputs.fixed_attributes import fixed_attributes
+from .limits import MOST_SOLVES, sample_count
 from .on_demand import OnDemand
 from .online.derived import DISPLACEMENT
 from .online.model import ReducedModel
@@ -82,6 +83,7 @@ class Surrogate:
         """A Function in the user's space, boundary data included; a list for several samples."""
         functions = require_functions(self._functions)
         model, (batch, step) = self._model, self._shared(xi, step)
+        functions.require_room(len(batch))
         rows = model.values(batch, model.clock.readings(model.coefficient_nodes, step))
         solutions = [functions.make(functions.basis.expand(row), "u") for row in rows]
         return solutions[0] if len(solutions) == 1 else solutions
@@ -110,7 +112,9 @@ class Surrogate:
         return inputs.read_and_warn(inputs.read_together(xi, self._comm)), step
 
     def _field(self, own: Any, name: str, xi: Any, step: Any) -> Any:
-        rows = own.field.values(self._model, *self._shared(xi, step)).T
+        batch, step = self._shared(xi, step)
+        self._functions.require_room(len(batch), own.blank)
+        rows = own.field.values(self._model, batch, step).T
         fields = [self._functions.make(row, name, own.blank) for row in rows]
         return fields[0] if len(fields) == 1 else fields
 
@@ -141,7 +145,7 @@ class Surrogate:
                 "A loaded surrogate has no forms to solve. Use error_estimate, or compare "
                 "solution(xi) with problem.solve(xi)."
             )
-        return self._validator(self.sample(whole_number(n, "n"), seed), progress)
+        return self._validator(self.sample(sample_count(n, "n", 1, MOST_SOLVES), seed), progress)
 
     def statistics(self, n: Any, seed: int = 0, *, progress: bool | None = None) -> Statistics:
         """Statistics of the solution and of the outputs over n scrambled Sobol samples.
@@ -158,7 +162,7 @@ class Surrogate:
 
         Inputs that depend on each other share one index, so read ``names`` from the result.
         """
-        count, seed = whole_number(n, "n", 2), whole_number(seed, "seed", 0)
+        count, seed = sample_count(n, "n", 2), whole_number(seed, "seed", 0)
         require_agreement(self._comm, "sobol", name, count, seed)
         error = self.report.output_errors.get(name, self.report.error)
         error = np.inf if name in self.report.round_off_only else error

@@ -20,7 +20,8 @@ from .explicit.passes import train_explicit
 from .explicit.schur_study import schur_complement
 from .forms.equations import Equations
 from .forms.roles import warn_of_changed_states
-from .functions import DerivedFunctions, Functions, as_function
+from .functions import DerivedFunctions, Functions, as_function, require_room_for
+from .limits import MOST_TRAINING_SAMPLES, sample_count
 from .online.threads import serial_blas
 from .parallel import require_agreement, together
 from .report import Report, Terms, progress_bar
@@ -80,6 +81,7 @@ class Problem:
             fem.Function(self._discrete.V),
         )
         solver, blank = self._kept
+        require_room_for(2 * len(batch), blank)
         solve = partial(solver.solve, step=step) if isinstance(solver, Stepper) else solver.solve
         try:
             with serial_blas():
@@ -133,7 +135,7 @@ class Problem:
         """
         _check_request(method, terms)
         tol, seed = _relative_error(tol, "tol"), whole_number(seed, "seed", 0)
-        samples = None if samples is None else whole_number(samples, "samples")
+        samples = None if samples is None else _training_samples(samples)
         self._renew()
         tolerances = _tolerances(output_tol, tol, self._discrete.outputs.names)
         require_agreement(self._comm, "train", tol, method, seed, samples, terms, tolerances)
@@ -201,7 +203,7 @@ class Problem:
         """
         batch = self._inputs.read_together(xi, self._comm)
         self._require_steady_and_linear("schur_complement", "Study one of those.")
-        training = self.sample(whole_number(samples, "samples"), seed)
+        training = self.sample(_training_samples(samples), seed)
         self._renew()
         discrete = self._discrete
         if (discrete.partition.tags == tag).sum() > 1:
@@ -228,6 +230,10 @@ def _report(training: Training, method: str, verdict: Verdict) -> Report:
         {name: output.error for name, output in verdict.outputs.items()},
         [name for name, output in verdict.outputs.items() if output.promise.is_exempt],
     )
+
+
+def _training_samples(value: Any) -> int:
+    return sample_count(value, "samples", 1, MOST_TRAINING_SAMPLES)
 
 
 def _relative_error(value: Any, name: str) -> float:

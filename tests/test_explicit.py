@@ -84,7 +84,7 @@ def test_a_stalled_recursion_points_to_the_other_method():
 
 
 def test_algorithm_2_is_refused_before_it_starts_if_memory_is_short(monkeypatch):
-    monkeypatch.setattr(memory, "_memory", lambda: 2**20)
+    monkeypatch.setattr(memory, "memory", lambda: 2**20)
     monkeypatch.delattr(FullSolver, "solve")
     with pytest.raises(sddvs.InputError, match="Algorithm 2"):
         example_3(16).problem().train(method="explicit")

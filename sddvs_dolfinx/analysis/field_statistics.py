@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn, whole_number
+from ..limits import require_room
 from ..online.model import ReducedModel
 from ..online.threads import serial_blas
 
@@ -101,6 +102,9 @@ class FieldStatistics(ABC):
 def all_values(
     model: ReducedModel, batches: Iterable[np.ndarray], nodes: np.ndarray, count: int
 ) -> np.ndarray:
+    require_room(
+        count * len(nodes), f"The values at {count:,} samples", "Take statistics over fewer."
+    )
     found, start = np.empty((count, len(nodes))), 0
     for batch in batches:
         found[start : start + len(batch)] = model.values(batch, nodes)

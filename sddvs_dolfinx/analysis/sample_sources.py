@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..errors import InputError, whole_number
+from ..limits import sample_count
 from ..online.model import chunks
 from ..online.samples import Inputs
 from ..parallel import Comm, require_agreement, together
@@ -93,7 +94,7 @@ def sample_source(inputs: Inputs, n: Any, seed: Any, comm: Comm) -> SampleSource
     """The source for a user's count or samples. Collective."""
     is_samples = isinstance(n, Sized) and not isinstance(n, str)
     with together(comm):
-        count = None if is_samples else whole_number(n, "n", 2)
+        count = None if is_samples else sample_count(n, "n", 2)
         seed = whole_number(seed, "seed", 0)
     require_agreement(comm, "statistics", count, seed)
     if count is not None:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.stats
 
 from ..errors import InputError, warn
+from ..limits import require_room
 from ..online.model import ReducedModel
 from ..parallel import Comm, together, total
 from ..report import as_text, progress_bar
@@ -89,6 +90,11 @@ def sobol_indices(
     size = 2 ** int(np.log2(max(most, 16)))
     replicates = max(_LEAST_REPLICATES, -(-count // size))
 
+    with together(comm):
+        numbers = len(nodes) * len(spans) * (8 * replicates + 4 * size)
+        require_room(
+            numbers, f"The indices of {name!r}", "Lower n, or take an output with fewer entries."
+        )
     variances, means = np.zeros((2, replicates, len(nodes)))
     indices = np.zeros((replicates, 2, len(nodes), len(spans)))
     own = range(comm.rank, replicates, comm.size)

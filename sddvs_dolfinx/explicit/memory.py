@@ -1,10 +1,7 @@
 """Refuses a problem whose Algorithm 2 would not fit in memory, before it starts."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
 from ..errors import InputError
+from ..limits import memory
 from ..online.threads import local_ranks
 from ..report import Terms
 from ..subdomains.affine_problem import AffineProblem
@@ -42,15 +39,7 @@ def shortfall(problem: AffineProblem, samples: int, terms: Terms | None) -> tupl
         if not subdomain.is_one_term:
             working = max(working, inner * outer * (samples + modes + 4 * count))
         kept += outer**2 * (8 + (0 if subdomain.is_one_term else 2 * count * (modes + 1)))
-    ranks = problem.layout.comm.allgather((working, kept, _memory() // 2 // local_ranks()))
+    ranks = problem.layout.comm.allgather((working, kept, memory() // 2 // local_ranks()))
     needed = 8 * (max(r[0] for r in ranks) + sum(r[1] for r in ranks))
     spare = min(r[2] for r in ranks)
     return (needed, spare) if needed > spare else None
-
-
-def _memory() -> int:
-    """The machine's memory, or a container's limit on it."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(OSError, ValueError):
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory

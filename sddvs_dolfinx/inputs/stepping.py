@@ -1,20 +1,21 @@
 """``Stepping``: a description of the user's time loop."""
 
 from bisect import bisect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from ..errors import InputError
-from ..online.clock import MAX_NUMBERS, MAX_STEPS, Clock
+from ..limits import MOST_SCHEDULED, MOST_STEPS, length_of, within
+from ..online.clock import Clock
 from .fixed_attributes import fixed_attributes
 from .variables import RandomVariable
 
 
 @fixed_attributes(
-    once="times update initial time step schedule clock",
+    once="times update initial time step schedule fixed clock",
     remedy="Make a new one, and a new problem.",
 )
 class Stepping:
@@ -32,6 +33,8 @@ class Stepping:
         time: The Constant that is set to ``times[j]``.
         step: The Constant that is set to ``times[j] - times[j - 1]``.
         schedule: For a Constant, its m values. Step j has ``values[j - 1]``.
+        fixed: Constants and Functions that the loop does not change. All that are not named above
+            are taken to be so, but one that looks like a time, a step or a state draws a warning.
     """
 
     def __init__(
@@ -43,6 +46,7 @@ class Stepping:
         time: Any = None,
         step: Any = None,
         schedule: Mapping[Any, Any] | None = None,
+        fixed: Iterable[Any] = (),
     ) -> None:
         self.times = _checked_times(times)
         self.update = _by_key(update, "update", fem.Function, "{u_old: uh}")
@@ -75,9 +79,14 @@ class Stepping:
             self.constants.append((constant, f"Constant number {index} of the schedule", first))
             columns.append(values.reshape(count, -1))
         _check_constants(self.constants)
-        if count * sum(own.shape[1] for own in columns) > MAX_NUMBERS:
-            raise InputError(f"The schedule exceeds the limit of {MAX_NUMBERS} numbers. Use fewer.")
+        within(
+            count * sum(own.shape[1] for own in columns),
+            MOST_SCHEDULED,
+            "numbers of the schedule",
+            "Use fewer.",
+        )
         self.clock = Clock(np.hstack(columns))
+        self.fixed = _checked_fixed(fixed, [*self.update, *(c for c, _, _ in self.constants)])
         #: The states' values now, for those with no initial value.
         self.present = {state: state.copy() for state in self.update if state not in self.initial}
 
@@ -97,15 +106,12 @@ def _numbers(given: Any) -> np.ndarray | None:
 
 
 def _checked_times(given: Any) -> np.ndarray:
+    within(length_of(given) - 1, MOST_STEPS, "steps", "Use longer ones.")
     times = _numbers(given)
     if times is None or times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
         raise InputError(
             "times must be at least two finite numbers, the start and then the end of each step, "
             "such as numpy.linspace(0, 1, 101). Turn dates into seconds."
-        )
-    if len(times) - 1 > MAX_STEPS:
-        raise InputError(
-            f"{len(times) - 1} steps exceed the limit of {MAX_STEPS}. Use longer ones."
         )
     for j in np.flatnonzero(np.diff(times) <= 0):
         raise InputError(
@@ -162,3 +168,14 @@ def _check_constants(constants: list[tuple[fem.Constant, str, int]]) -> None:
             )
         for _, other, _ in (entry for entry in constants[:index] if entry[0] is constant):
             raise InputError(f"The {name} is also the {other}. Give each its own Constant.")
+
+
+def _checked_fixed(given: Any, changing: list[Any]) -> list[Any]:
+    kinds = fem.Constant, fem.Function
+    is_list = isinstance(given, Iterable) and not isinstance(given, kinds)
+    fixed = list(given) if is_list else [given]
+    if not all(isinstance(item, kinds) for item in fixed):
+        raise InputError("fixed must be a list of fem.Constants and fem.Functions themselves.")
+    if any(item is other for item in fixed for other in changing):
+        raise InputError("fixed has a state or a Constant that the loop sets. Name it only once.")
+    return fixed

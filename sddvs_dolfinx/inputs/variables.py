@@ -1,5 +1,6 @@
 """Random variables: Constants that know their distribution."""
 
+import math
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -9,6 +10,7 @@ from dolfinx import fem
 
 from ..errors import InputError, warn, whole_number
 from ..internals import mark_constant
+from ..limits import MOST_COLUMNS, within
 from ..online.columns import Variable
 from ..online.distributions import law_of
 from ..online.laws import Law, Measurements
@@ -48,6 +50,12 @@ class RandomVariable(fem.Constant):
         law = law_of(distribution, _checked_name(name))
         axes = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(whole_number(axis, "Each entry of shape") for axis in axes) or law.shape
+        within(
+            math.prod(shape),
+            MOST_COLUMNS,
+            "entries of a variable",
+            "For a value in each cell, use a RandomField.",
+        )
         _check_shape(law, shape)
         super().__init__(mesh, np.full(shape, law.median(), dtype=np.float64))
         self._distribution = _kept(distribution, law)

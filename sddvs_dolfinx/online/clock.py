@@ -12,9 +12,6 @@ from .columns import Variable
 from .laws import Measurements
 from .samples import Inputs
 
-#: The most steps, and the most numbers in a clock's table.
-MAX_STEPS, MAX_NUMBERS = 10**6, 2**25
-
 #: A reading is a node at a step: the node's number plus this times the step.
 STRIDE = 2**32
 

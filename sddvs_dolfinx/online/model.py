@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn
+from ..limits import require_room
 from .clock import STEADY, Clock
 from .dynamics import NO_CARRY, Carry, Nonlinearity
 from .error_estimate import PROBES, Sketch, error_norms, relative, relative_error, residual_sums
@@ -27,6 +28,12 @@ def chunks(count: int, width: int) -> Iterator[slice]:
     """Slices of ``range(count)`` whose rows, ``width`` numbers each, fill one chunk."""
     step = max(16, CHUNK // max(width, 1))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def _require_room(samples: int, each: int) -> None:
+    if samples * each > CHUNK:
+        subject = f"The {each:,} results of each of {samples:,} samples"
+        require_room(samples * each, subject, "Ask in smaller batches, or use statistics.")
 
 
 @dataclass(frozen=True)
@@ -97,6 +104,7 @@ class ReducedModel:
 
     def values(self, batch: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """``(n, *nodes.shape)``."""
+        _require_room(len(batch), nodes.size)
         values, failed = self.evaluator.values(batch, nodes.ravel())
         if len(failed):
             raise self._failure(batch, failed)
@@ -130,6 +138,7 @@ class ReducedModel:
         if len(batch) == 1 and isinstance(self.evaluator, Evaluator):
             gradients = self.evaluator.alone(batch, nodes, True)
         if gradients is None:
+            _require_room(len(batch), nodes.size * (1 + batch.shape[1]))
             gradients, failed = self.evaluator.gradients(batch, nodes)
             if len(failed):
                 raise self._failure(batch, failed)

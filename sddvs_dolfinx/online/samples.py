@@ -11,6 +11,7 @@ import scipy.stats
 from scipy.special import ndtr, ndtri
 
 from ..errors import InputError, warn, whole_number
+from ..limits import require_room, sample_count
 from ..parallel import Comm, together
 from . import given_samples, unusual_samples
 from .columns import Columns, Variable
@@ -72,7 +73,13 @@ class Inputs(Columns):
     def sample(self, n: Any, seed: Any) -> np.ndarray:
         """``draw``, for arguments that come from the user."""
         generator = np.random.default_rng(whole_number(seed, "seed", 0))
-        return self.draw(whole_number(n, "n", 0), generator)
+        count = sample_count(n, "n", 0)
+        require_room(
+            4 * count * self.width,
+            f"Drawing {count:,} samples",
+            "Draw them in batches, each with its own seed.",
+        )
+        return self.draw(count, generator)
 
     def quantiles(self, *levels: float) -> np.ndarray:
         """Each column's own quantiles, one row a level.

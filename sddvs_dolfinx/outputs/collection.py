@@ -25,6 +25,7 @@ from .declaration import (
     LinearForm,
     Probe,
     Request,
+    check_size,
     mapped,
     subject_of,
     warn_of_stale_solutions,
@@ -72,6 +73,8 @@ class Outputs:
         #: The names of those that are the largest over all steps.
         self.peaks = peaks
         self._u, self._binding, self._V = u, binding, u.function.function_space
+        with together(self._V.mesh.comm):
+            check_size(self._V, requests, peaks, len(binding.clock))
         requests = mapped(requests, binding.with_realisations)
         warn_of_stale_solutions(self._V, u, requests, binding)
         self._requests = mapped(requests, u.substituted)

@@ -1,5 +1,6 @@
 """Reads ``u=``, ``outputs=`` and ``derived=``, and sorts the outputs by kind."""
 
+import math
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
@@ -16,10 +17,12 @@ from ufl.domain import extract_domains
 from ..errors import InputError, warn
 from ..forms.integrals import checked
 from ..forms.piecewise import Labels
+from ..forms.point_values import read_points
 from ..forms.regions import ShapeFunction
 from ..forms.stand_in import StandIn
 from ..inputs.binding import Binding
 from ..inputs.variables import RandomVariable
+from ..limits import MOST_OUTPUTS, MOST_POINTS, MOST_READINGS, length_of, within
 from ..online.derived import DISPLACEMENT
 from .requests import At, Maximum, Peak, check_space, pointwise
 from .spaces import recipe_of
@@ -64,6 +67,12 @@ def declared(
     V: fem.FunctionSpace, u: StandIn, outputs: Mapping[str, Any], derived: Mapping[str, Any]
 ) -> dict[str, Request]:
     """Each output, then each derived field, checked. Collective."""
+    within(
+        len(outputs) + len(derived),
+        MOST_OUTPUTS,
+        "outputs and derived fields",
+        "Give many points as the rows of one output.",
+    )
     for name in outputs.keys() & derived.keys():
         raise InputError(f"{name!r} names an output and a derived field. Rename one of them.")
     if DISPLACEMENT in outputs.keys() | derived.keys():
@@ -85,6 +94,22 @@ def without_peaks(outputs: Mapping[str, Any], is_stepped: bool) -> tuple[dict[st
             "the largest value in space, use sddvs.Maximum."
         )
     return dict(outputs) | peaks, set(peaks)
+
+
+def check_size(
+    V: fem.FunctionSpace, requests: dict[str, Request], peaks: set[str], steps: int
+) -> None:
+    """Before any point is looked for in the mesh."""
+    count = 0
+    for name, request in requests.items():
+        entries = int(not isinstance(request, Derived))
+        if isinstance(request, Probe | At):
+            points = read_points(request.points, V.mesh.geometry.dim)
+            shape = V.value_shape if request.expression is None else request.expression.ufl_shape
+            entries = 0 if points is None else len(points) * math.prod(shape)
+        count += entries * (1 if name in peaks else steps)
+    remedy = "Use fewer points or steps, a Peak, or a derived field."
+    within(count, MOST_READINGS, "numbers in the outputs of one sample", remedy)
 
 
 def mapped(requests: dict[str, Request], change: Callable[[Any], Any]) -> dict[str, Request]:
@@ -133,7 +158,7 @@ def warn_of_stale_solutions(
 
 def _output(V: fem.FunctionSpace, u: StandIn, name: str, given: Any) -> Request:
     if isinstance(given, At):
-        return At(given.expression, copy(given.points))
+        return At(given.expression, _points(name, given.points))
     if isinstance(given, Maximum):
         return replace(given, cells=copy(given.cells))
     if isinstance(given, ufl.core.expr.Expr):
@@ -143,7 +168,17 @@ def _output(V: fem.FunctionSpace, u: StandIn, name: str, given: Any) -> Request:
         )
     if isinstance(given, ufl.BaseForm | fem.Form):
         return _form(V, u, f"Output {name!r}", given)
-    return Probe(copy(given))
+    return Probe(_points(name, given))
+
+
+def _points(name: str, given: Any) -> Any:
+    within(
+        length_of(given),
+        MOST_POINTS,
+        f"points of output {name!r}",
+        "Use fewer, or a derived field.",
+    )
+    return copy(given)
 
 
 def _form(V: fem.FunctionSpace, u: StandIn, subject: str, given: Any) -> Request:

@@ -1,7 +1,7 @@
 """``At`` and ``Maximum``, which read an expression at points, and ``Peak`` over time."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import ufl
 from dolfinx import fem
@@ -14,8 +14,22 @@ from ..forms.integrals import check_depth
 from ..forms.user_values import as_expression
 
 
+class _Request:
+    """It has no value until the surrogate gives one."""
+
+    def _refuse_arithmetic(self, *_: Any) -> NoReturn:
+        raise InputError(
+            f"{type(self).__name__} declares an output, and has no value to compute with. Put the "
+            "arithmetic into its expression, or declare each part as an output and combine the "
+            "arrays of model.outputs."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _refuse_arithmetic
+    __truediv__ = __rtruediv__ = __pow__ = __abs__ = __lt__ = __gt__ = _refuse_arithmetic
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class At:
+class At(_Request):
     """An output: an expression at some points, as ``(n, points, *shape)``.
 
     Where the expression jumps, it gives the mean over the cells that meet at the point.
@@ -33,7 +47,7 @@ class At:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Maximum:
+class Maximum(_Request):
     """An output: the largest value of a scalar expression, as ``(n,)``.
 
     Args:
@@ -57,7 +71,7 @@ class Maximum:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Peak:
+class Peak(_Request):
     """An output: the largest value over all steps of each entry of another, with no axis of time.
 
     Args:

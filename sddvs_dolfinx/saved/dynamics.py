@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..online.clock import MAX_NUMBERS, MAX_STEPS, STEADY, Clock
+from ..limits import MOST_SCHEDULED, MOST_STEPS
+from ..online.clock import STEADY, Clock
 from ..online.dynamics import NO_CARRY, Carry, Nonlinearity, Rule
 from ..online.error_estimate import Sketch
 from ..online.model import ReducedModel
@@ -40,7 +41,9 @@ def read_clock(file: Archive, size: int) -> tuple[Clock, Carry]:
     if "steps" not in file.header:
         return STEADY, NO_CARRY
     table = file.numbers("clock", file.header["steps"], None)
-    require(0 < len(table) <= MAX_STEPS and table.size <= MAX_NUMBERS, "its steps exceed the limit")
+    require(
+        0 < len(table) <= MOST_STEPS and table.size <= MOST_SCHEDULED, "its steps exceed the limit"
+    )
     require(table.shape[1] >= 2 and (np.diff(table[:, 0]) > 0).all(), "its times do not rise")
     nodes = file.indices("carry/nodes", size)
     sources = (file.indices(f"carry/{name}", size, len(nodes)) for name in ("starts", "nexts"))

@@ -1,0 +1,180 @@
+"""Warns of what the user's loop probably changes, though ``Stepping`` does not name it.
+
+The library never sees the loop. A state or a time that was left out is frozen, and every check then
+passes on the wrong problem. So these are signs and not proofs, and ``fixed=`` overrules them.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from ufl import classes as uc
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+
+from ..errors import warn
+from ..inputs.binding import Binding
+from ..inputs.script_names import script_variables
+from ..inputs.stepping import Stepping
+from ..internals import is_value_of
+from ..parallel import owned_size, together, total
+from .regions import ShapeFunction
+from .stand_in import StandIn
+
+#: What scripts call a time, a step, and a solution of an earlier step.
+_TIME = re.compile(r"_?(t|time)(_?(c|const|constant|n|now|new|old|prev|mid))?")
+_STEP = re.compile(r"_?(dt|delta_?t|time_?step|Δt)(_?(c|const|constant))?")
+_STATE = re.compile(r".*(_?(old|older|prev|previous)|_last|_n|_nn|_n_?m?[12])\d?")
+
+#: The operations under which a time typically stands, and a material's value seldom does.
+_SHAPING = uc.MathFunction, uc.Condition, uc.MinValue, uc.MaxValue
+
+#: A step that is written as a number may be rounded by this share.
+_ROUNDED = 1e-4
+
+
+def warn_of_left_out(
+    stepping: Stepping,
+    u: StandIn,
+    binding: Binding,
+    forms: Sequence[Any],
+    uses: Sequence[Any],
+    bcs: Sequence[fem.DirichletBC],
+) -> None:
+    """``forms`` are the equations, and ``uses`` all that may hold a Constant. Collective."""
+    variables = list(script_variables())
+    found = list(_of_states(stepping, u, binding, forms, variables))
+    with together(u.function.function_space.mesh.comm):
+        constants = set().union(*(extract_type(use, uc.Constant) for use in uses))
+        constants |= {
+            value
+            for _, value in variables
+            if isinstance(value, fem.Constant) and any(is_value_of(bc, value) for bc in bcs)
+        }
+        frozen = [
+            c
+            for c in sorted(constants, key=lambda c: c.count())
+            if not (c.ufl_shape or binding.varies(c) or any(c is f for f in stepping.fixed))
+        ]
+        found += _of_steps(stepping, frozen, variables)
+        found += _of_times(stepping, frozen, _shaped(uses), variables)
+        for message in found:
+            warn(message)
+
+
+def _names(thing: Any, variables: Sequence[tuple[str, Any]]) -> list[str]:
+    return [name for name, value in variables if value is thing]
+
+
+def _subject(thing: Any, variables: Sequence[tuple[str, Any]]) -> str:
+    names = [*_names(thing, variables), *([thing.name] if isinstance(thing, fem.Function) else [])]
+    kind = "Function" if isinstance(thing, fem.Function) else "Constant"
+    return f"The {kind} {names[0]!r}" if names else f"A {kind}"
+
+
+def _shaped(uses: Sequence[Any]) -> set[Any]:
+    """The Constants under a sine, a condition or the like, with no Function beside them."""
+    nodes = (node for use in uses for node in extract_type(use, _SHAPING))
+    own = (extract_type(n, uc.Constant) for n in nodes if not extract_type(n, uc.FormArgument))
+    return set().union(*own)
+
+
+def _of_times(
+    stepping: Stepping, frozen: list[Any], shaped: set[Any], variables: Sequence[tuple[str, Any]]
+) -> Iterator[str]:
+    """A time stands at the start, or at the end if the script has run its own loop."""
+    times = stepping.times
+    for constant in frozen:
+        is_at = np.abs(times - constant.value) <= 1e-9 * np.abs(times).max()
+        is_named = any(map(_TIME.fullmatch, _names(constant, variables)))
+        is_over = is_at[-1] and stepping.time is None
+        is_likely = constant in shaped and constant.value != 1 and (is_at[0] or is_over)
+        if is_likely or (is_named and (is_at.any() or constant.value == 0)):
+            where = "time=" if stepping.time is None else "schedule="
+            yield (
+                f"{_subject(constant, variables)} looks like a time, but Stepping does not name "
+                f"it, so it stays at {constant.value:g} in every step. If your loop changes it, "
+                f"pass it as {where}. If not, list it in fixed=."
+            )
+
+
+def _of_steps(
+    stepping: Stepping, frozen: list[Any], variables: Sequence[tuple[str, Any]]
+) -> Iterator[str]:
+    """Without ``step``, the forms have a length of their own, which must be that of the times."""
+    lengths, scheduled = stepping.clock.table[:, 1], stepping.clock.table[:, 2:].T
+    is_scheduled = any(
+        np.allclose(column, telling, rtol=_ROUNDED, atol=0)
+        for column in scheduled
+        for telling in (lengths, 1 / lengths, stepping.times[:-1])
+    )
+    if stepping.step is not None or is_scheduled or not stepping.update:
+        return
+    shortest, longest = lengths.min(), lengths.max()
+    if longest > (1 + _ROUNDED) * shortest:
+        yield (
+            f"The steps of times run from {shortest:g} to {longest:g}, but the forms cannot know "
+            "that. Write the step as a fem.Constant, and pass it to Stepping as step=."
+        )
+        return
+    for name, value in variables:
+        is_ours = any(value is constant for constant in frozen)
+        if _STEP.fullmatch(name) and (is_ours or isinstance(value, float)):
+            length = float(value.value if is_ours else value)
+            if abs(length - longest) > _ROUNDED * longest:
+                yield (
+                    f"The script's {name!r} is {length:g}, but the steps of times are {longest:g}. "
+                    "m steps need m + 1 times. To set the step from them, write it as a "
+                    "fem.Constant, and pass it to Stepping as step=."
+                )
+            return
+
+
+def _of_states(
+    stepping: Stepping,
+    u: StandIn,
+    binding: Binding,
+    forms: Sequence[Any],
+    variables: Sequence[tuple[str, Any]],
+) -> Iterator[str]:
+    """Collective."""
+    V = u.function.function_space
+    ours = {f for field in binding.fields.values() for f in extract_coefficients(field.expression)}
+    ours |= {f for form in forms for f in u.aliases(form)} | set(stepping.fixed)
+    in_cells = [i.integrand() for form in forms for i in form.integrals_by_type("cell")]
+    in_rates = {
+        function
+        for integrand in in_cells
+        for node in extract_type(integrand, uc.Division)
+        if any(c is stepping.step for c in extract_type(node.ufl_operands[1], uc.Constant))
+        for function in _summands(node.ufl_operands[0])
+    }
+    held = {f for integrand in in_cells for f in extract_coefficients(integrand)}
+    for function in sorted(held - ours, key=lambda f: f.count()):
+        if function.function_space != V or isinstance(function, ShapeFunction):
+            continue
+        values, size = function.x.array[: owned_size(V)], owned_size(V)
+        others = [np.zeros(size), *(f.x.array[:size] for f in (u.user, *stepping.update))]
+        misses = total(V.mesh.comm, np.array([np.count_nonzero(values != o) for o in others]))
+        is_named = any(map(_STATE.fullmatch, [*_names(function, variables), function.name]))
+        is_alone = not stepping.update and stepping.step is not None
+        if is_named or is_alone or function in in_rates or not misses.all():
+            yield (
+                f"{_subject(function, variables)} looks like a state, but is not in update, so it "
+                "keeps its present values in every step. If your loop gives it an earlier "
+                "solution, add it to update. If it interpolates it anew, write it as an expression "
+                "of the time. If neither, list it in fixed=."
+            )
+
+
+def _summands(node: Any) -> set[Any]:
+    """The Functions of a sum that stand alone or times numbers, as in 2 u_old - u_older / 2."""
+    if isinstance(node, uc.Sum):
+        return set().union(*map(_summands, node.ufl_operands))
+    if isinstance(node, uc.Product) and isinstance(node.ufl_operands[0], uc.ScalarValue):
+        return _summands(node.ufl_operands[1])
+    if isinstance(node, uc.Indexed | uc.ComponentTensor | uc.Division):
+        return _summands(node.ufl_operands[0])
+    return {node} if isinstance(node, fem.Function) else set()

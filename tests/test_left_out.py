@@ -1,0 +1,121 @@
+"""What a loop changes and ``Stepping`` does not name draws a warning, and fixed data none."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import flux
+from support import Square
+
+import sddvs_dolfinx as sddvs
+
+TIMES = np.linspace(0, 2, 5)
+
+
+@pytest.fixture
+def s():
+    """Its objects have no names that could give them away."""
+    square = Square(n=2)
+    functions = [fem.Function(square.V) for _ in range(3)]
+    for power, function in enumerate(functions):
+        function.interpolate(lambda x, power=power: 2 + x[0] ** (1 + power))
+    uh, a, b = functions
+    c, d = fem.Constant(square.mesh, 0.0), fem.Constant(square.mesh, 0.5)
+    return SimpleNamespace(square=square, k=square.uniform(1, 2), uh=uh, a=a, b=b, c=c, d=d)
+
+
+def arguments(s, rate, source=1.0, times=TIMES, **loop):
+    u, v = s.square.u, s.square.v
+    a, L = ufl.system((rate(u) * v + s.k * flux(u, v) - source * v) * s.square.dx)
+    stepping = sddvs.Stepping(times, **({"update": {s.a: s.uh}} | loop))
+    return {"a": a, "L": L, "u": s.uh, "stepping": stepping}
+
+
+def euler(s, **options):
+    return arguments(s, lambda u: (u - s.a) / 0.5, **options)
+
+
+def warns(message):
+    return pytest.warns(sddvs.SddvsWarning, match=message)
+
+
+@pytest.mark.parametrize("value", [0, 2], ids=["at the start", "after the script's own loop"])
+@pytest.mark.parametrize("shape", [ufl.sin, lambda c: ufl.conditional(c < 1, 3, 0)])
+def test_a_time_under_a_function(s, shape, value):
+    s.c.value = value
+    with warns(f"A Constant looks like a time.*stays at {value} .*time="):
+        sddvs.RandomProblem(**euler(s, source=shape(3 * s.c)))
+    sddvs.RandomProblem(**euler(s, source=shape(3 * s.c), fixed=[s.c]))
+    sddvs.RandomProblem(**euler(s, source=shape(3 * s.c), time=s.c))
+
+
+def test_a_ramp_is_told_from_a_source_of_zero_by_its_name(s):
+    sddvs.RandomProblem(**euler(s, source=s.c))
+    t = s.c
+    with warns("The Constant 't' looks like a time"):
+        sddvs.RandomProblem(**euler(s, source=t))
+    held = fem.dirichletbc(t, s.square.dofs(s.square.left), s.square.V)
+    with warns("The Constant 't' looks like a time"):
+        sddvs.RandomProblem(**euler(s), bcs=[held])
+
+
+def test_a_thickness_and_other_data_are_no_time(s):
+    t, s.d.value = fem.Constant(s.square.mesh, 0.012), 0.3
+    sddvs.RandomProblem(**euler(s, source=t * ufl.exp(s.d) + ufl.max_value(s.b - s.c, 0)))
+
+
+def test_the_earlier_time_of_crank_nicolson(s):
+    with warns("looks like a time.*schedule="):
+        sddvs.RandomProblem(**euler(s, source=ufl.sin(s.c) + ufl.sin(s.d), time=s.d))
+
+
+def test_steps_that_the_forms_cannot_know(s):
+    uneven = np.array([0, 0.5, 1, 3])
+    with warns("run from 0.5 to 2"):
+        sddvs.RandomProblem(**euler(s, times=uneven))
+    for loop in ({"step": s.d}, {"schedule": {s.d: np.diff(uneven)}}):
+        sddvs.RandomProblem(**arguments(s, lambda u: (u - s.a) / s.d, times=uneven, **loop))
+
+
+@pytest.mark.parametrize("is_number", [False, True])
+def test_one_time_too_few(s, is_number):
+    dt = 0.5 if is_number else s.d
+    sddvs.RandomProblem(**arguments(s, lambda u: (u - s.a) / dt))
+    with warns(r"'dt' is 0.5, but the steps of times are 0.666667"):
+        sddvs.RandomProblem(**arguments(s, lambda u: (u - s.a) / dt, times=np.linspace(0, 2, 4)))
+
+
+def bdf2(s, length=0.5, **options):
+    return arguments(s, lambda u: (1.5 * u - 2 * s.a + 0.5 * s.b) / length, **options)
+
+
+@pytest.mark.parametrize("sign", ["zero", "copy", "rate", "name", "variable"])
+def test_a_state_left_out(s, sign):
+    options = {"length": s.d, "step": s.d} if sign == "rate" else {}
+    s.b.x.array[:] = {"zero": 0, "copy": s.a.x.array}.get(sign, s.b.x.array)
+    s.b.name = "u_nm1" if sign == "name" else "f"
+    u_older = s.b if sign == "variable" else None
+    with warns(f"{s.b.name if u_older is None else 'u_older'}' looks like a state"):
+        sddvs.RandomProblem(**bdf2(s, **options))
+    sddvs.RandomProblem(**bdf2(s, **options, fixed=[s.b]))
+    sddvs.RandomProblem(**bdf2(s, **options, update={s.a: s.uh, s.b: s.a}))
+
+
+def test_the_only_state_left_out_of_a_nonlinear_problem(s):
+    v = s.square.v
+    F = ((s.uh - s.a) * v + s.d * s.k * (1 + s.uh**2) * flux(s.uh, v)) * s.square.dx
+    with warns("looks like a state"):
+        sddvs.RandomNonlinearProblem(F, s.uh, stepping=sddvs.Stepping(TIMES, update={}, step=s.d))
+
+
+def test_a_source_in_the_solutions_space_is_no_state(s):
+    sddvs.RandomProblem(**arguments(s, lambda u: (u - s.a) / s.d, s.b, step=s.d))
+    sddvs.RandomProblem(**arguments(s, lambda u: (u - s.a - s.d * s.b) / s.d, step=s.d))
+
+
+def test_a_bad_fixed(s):
+    for fixed, message in (([0.5], "themselves"), ("t", "themselves"), (s.a, "only once")):
+        with pytest.raises(sddvs.InputError, match=message):
+            euler(s, fixed=fixed)
