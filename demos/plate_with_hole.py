@@ -1,4 +1,4 @@
-"""An uncertain shape: the stress at a hole that was not drilled quite round."""
+"""An uncertain shape: the stress at a hole that is not quite round, and its chance of yielding."""
 
 import sys
 
@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 import sddvs_dolfinx as sddvs
 
 cells, samples = (12, 1024) if "--quick" in sys.argv else (40, 100_000)
-RADIUS, HALF_WIDTH, PULL = 0.005, 0.1, 50e6  # metres and pascals
+RADIUS, HALF_WIDTH, YIELD = 0.005, 0.1, 235e6  # metres and pascals
 
 # A quarter of a square plate, meshed along rays from the hole to the rim.
 plate = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
@@ -41,19 +41,25 @@ def side(axis, at):
     return mesh.locate_entities_boundary(plate, 1, lambda x: np.isclose(x[axis], at))
 
 
+pull = sddvs.RandomVariable(plate, scipy.stats.gumbel_r(90e6, 18e6), name="pull")
 ds = ufl.Measure("ds", plate, subdomain_data=mesh.meshtags(plate, 1, side(0, HALF_WIDTH), 1))
-a, L = ufl.inner(stress(u), ufl.grad(v)) * ufl.dx, PULL * v[0] * ds(1)
+a, L = ufl.inner(stress(u), ufl.grad(v)) * ufl.dx, pull * v[0] * ds(1)
 bcs = [
     fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(i), 1, side(i, 0)), V.sub(i))
     for i in range(2)
 ]
 
-W, tension = fem.functionspace(plate, ("DG", 1)), stress(uh)[0, 0]
-outputs, derived = {"concentration": sddvs.Maximum(tension / PULL, W)}, {"tension": (tension, W)}
+W, s = fem.functionspace(plate, ("DG", 1)), stress(uh)
+von_mises = ufl.sqrt(1.5 * ufl.inner(s, s) - 0.5 * ufl.tr(s) ** 2)
+outputs, derived = {"concentration": sddvs.Maximum(s[0, 0] / pull, W)}, {"stress": (von_mises, W)}
 problem = sddvs.RandomProblem(
     a, L, bcs=bcs, u=uh, displacement=displacement, outputs=outputs, derived=derived, subdomains=4
 )
 model = problem.train(tol=1e-3)
+
+stresses = model.statistics(samples).derived["stress"]
+fields = {"chance of yielding": stresses.exceedance(YIELD), "mean stress": stresses.mean}
+sddvs.write_paraview("results/yielding.pvd", fields)
 
 xi = model.sample(samples)
 found = model.outputs(xi)["concentration"]

@@ -45,6 +45,8 @@ def three_layers(names, printed):
 def plate_with_hole(names, printed):
     np.testing.assert_allclose(names["found"], names["inglis"], rtol=0.05)
     assert np.corrcoef(names["found"], names["inglis"])[0, 1] > 0.99
+    chance = np.mean(names["inglis"] * names["xi"][:, 2] > 235e6)
+    assert names["fields"]["chance of yielding"].x.array.max() == pytest.approx(chance, abs=0.06)
 
 
 def bracket(names, printed):
