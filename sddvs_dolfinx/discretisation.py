@@ -13,8 +13,8 @@ from .errors import InputError
 from .forms.boundary import Boundary, RandomDirichletBC, checked_conditions
 from .forms.equations import Equations, sorted_terms
 from .forms.integrals import compiled, deep_recursion
-from .forms.left_out import warn_of_left_out
-from .forms.roles import check_roles, warn_of_unused
+from .forms.left_out import frozen_in_time, warn_of_missing_stepping
+from .forms.roles import check_roles, warn_of_fixed_shape, warn_of_unused
 from .forms.shapes import Shape
 from .forms.stand_in import StandIn
 from .forms.states import States, as_conditions, checked_states, initial_values, update_weights
@@ -33,7 +33,7 @@ from .whole_domain.branches import Branch
 from .whole_domain.mixed_rules import compared, may_be_miscompiled
 from .whole_domain.multigrid import given_modes
 from .whole_domain.newton import Newton
-from .whole_domain.options import by_solver
+from .whole_domain.options import as_used, by_solver
 from .whole_domain.solver import FullSolver
 from .whole_domain.step_loads import StepLoads
 from .whole_domain.stepper import LinearSteps, Stepper, Steps
@@ -70,7 +70,8 @@ class Discretisation:
         equations = equations.checked()
         if V.mesh.geometry.x.dtype != np.float64:
             raise InputError("The mesh is in single precision. Create it with dtype=np.float64.")
-        bcs, self._options = checked_conditions(bcs, V), _mapping(petsc_options, "petsc_options")
+        bcs = checked_conditions(bcs, V)
+        self._options = as_used(_mapping(petsc_options, "petsc_options"))
         self._modes = given_modes(V, near_nullspace)
         states = checked_states(stepping, V, u)
         outputs, peaks = without_peaks(_mapping(outputs, "outputs"), stepping is not None)
@@ -106,9 +107,17 @@ class Discretisation:
         uses = [*equations.forms, *asked, *data, *weights.flat, *([shape.given] if shape else [])]
         self.binding = Binding(V.mesh, uses, plain, correlation, stepping)
         check_roles(equations, bcs, shape, stand_in, self.binding, stepping)
-        if stepping is not None:
+        if shape is not None:
+            warn_of_fixed_shape(shape, V.mesh)
+        #: In time, the user's Constants and Functions that are the same in every step.
+        self.frozen: list[str] = []
+        if stepping is None:
+            warn_of_missing_stepping(equations.forms, V.mesh.comm)
+        else:
             warn_of_unused(stepping, stand_in, [*equations.forms, *asked], uses, plain)
-            warn_of_left_out(stepping, stand_in, self.binding, equations.forms, uses, plain)
+            self.frozen = frozen_in_time(
+                stepping, stand_in, self.binding, equations.forms, uses, plain
+            )
         self._stepping, self._states = stepping, States(V, weights, starts, self.binding)
 
         self._equations = equations.mapped(
@@ -172,7 +181,7 @@ class Discretisation:
 
         steps: Steps
         if self.is_nonlinear:
-            steps = Newton(linear(), self._u, of_snes)
+            steps = Newton(linear(), self._u, of_snes, self._equations.a is not None)
             if self._stepping is None:
                 return Branch(steps)
         elif self._stepping is None:

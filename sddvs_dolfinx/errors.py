@@ -18,6 +18,10 @@ class TooLargeError(InputError):
     """The accuracy that was asked for needs more terms or modes than a limit allows."""
 
 
+class SetUpError(InputError):
+    """A full solve cannot work as it was set up, so no other guess or sample is tried."""
+
+
 class ConvergenceError(SddvsError):
     """Training did not reach ``tol``. ``model`` is the best surrogate that it found."""
 

@@ -40,6 +40,7 @@ class RandomProblem(Problem):
         correlation: Rank correlations between columns of a sample, by pairs of their names.
         petsc_options: For the full solves. The default is MUMPS, or multigrid if the problem is
             large, positive definite and in 3D.
+        petsc_options_prefix: Taken as DOLFINx's problems take it, and not used.
         near_nullspace: For multigrid, a ``PETSc.NullSpace`` or a list of Functions. The default is
             the constants, or the rigid-body modes of a displacement.
     """
@@ -58,6 +59,7 @@ class RandomProblem(Problem):
         displacement: Any = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
         near_nullspace: Any = None,
     ) -> None:
         self._take(
@@ -104,6 +106,7 @@ class RandomNonlinearProblem(Problem):
         displacement: Any = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
         near_nullspace: Any = None,
     ) -> None:
         if not isinstance(u, fem.Function):

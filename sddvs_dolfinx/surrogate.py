@@ -18,6 +18,7 @@ from .errors import InputError, whole_number
 from .inputs.fixed_attributes import fixed_attributes
 from .limits import MOST_SOLVES, sample_count
 from .on_demand import OnDemand
+from .online.columns import shortened
 from .online.derived import DISPLACEMENT
 from .online.model import ReducedModel
 from .online.threads import serial_blas
@@ -57,7 +58,9 @@ class Surrogate:
         report: Report,
         functions: Any = None,
         validator: Callable[[np.ndarray, bool | None], Validation] | None = None,
+        frozen: Sequence[str] = (),
     ) -> None:
+        self._frozen = list(frozen)
         self._model, self._functions, self._validator = model, functions, validator
         self._comm = functions.basis.comm if functions else Serial()
         self.names, self.report = list(model.inputs.names), report
@@ -227,13 +230,14 @@ class Surrogate:
         outputs = [
             name + (f" {n.shape}" if n.shape else "") for name, n in self._model.outputs.items()
         ]
+        in_time = []
+        if self.times is not None:
+            in_time.append(("steps", f"{len(self.times)}, up to the time {self.times[-1]:g}"))
+        if self._frozen:
+            in_time.append(("frozen in time", shortened(self._frozen)))
         return [
             ("inputs", self._model.inputs.listed()),
-            *(
-                []
-                if self.times is None
-                else [("steps", f"{len(self.times)}, up to the time {self.times[-1]:g}")]
-            ),
+            *in_time,
             ("outputs", ", ".join(outputs) or "none"),
             ("coefficients", str(len(self._model.coefficient_nodes))),
             *self.report.rows(),

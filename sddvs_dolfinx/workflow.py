@@ -192,6 +192,7 @@ class Problem:
             report,
             Functions(discrete.V, candidate.basis, tags, derived),
             partial(validate, discrete, candidate, promises),
+            discrete.frozen,
         )
 
     def schur_complement(

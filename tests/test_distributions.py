@@ -13,7 +13,8 @@ from test_saved import in_array, in_header
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.online.distributions import law_of
-from sddvs_dolfinx.saved.tabulation import tabulated
+from sddvs_dolfinx.online.laws import SciPyLaw
+from sddvs_dolfinx.saved.tabulation import named, tabulated
 
 DATA = np.array([2.5, 1.0, 4.0, 1.0, 3.0])
 ROWS = np.array([[1.0, 9.0], [2.0, 2.5], [9.0, 1.0], [1.5, 7.0]])
@@ -287,3 +288,33 @@ def test_correlated_inputs_are_not_tried_where_they_never_go(rod):
     k = rod.variable("k", st.multivariate_normal([12, 10], [[1, 0.99], [0.99, 1]]))
     found = rod.train(k[0] - k[1], 1.0).outputs([12, 10])["end"]  # with no warning of a sign change
     assert found[0] == pytest.approx(end_value(2, 1))
+
+
+class Slope(st.rv_continuous):
+    """SciPy cannot freeze it, and one with a default for ``top`` would lose its value."""
+
+    def __init__(self, top):
+        super().__init__(a=1, b=top)
+        self.top = top
+
+    def _ppf(self, q):
+        return 1 + (self.top - 1) * q
+
+
+def test_a_subclass_keeps_what_it_was_made_with(rod, tmp_path):
+    model = rod.train(rod.variable("k", Slope(201.0)), 1.0)
+    for own in (model, reloaded(model, tmp_path)):
+        assert np.mean(own.sample(4000)) == pytest.approx(101, rel=0.03)
+
+
+def test_small_integers_are_shifted_as_numbers():
+    table = st.rv_discrete(values=(np.array([200, 250], np.uint8), [0.5, 0.5]))
+    assert law_of(table(loc=10), None).from_uniform(np.array([0.9])) == 260
+
+
+@pytest.mark.parametrize("alpha", [1.0, 1.5])
+def test_a_stable_law_is_saved_in_its_own_parameterisation(alpha):
+    given = st.levy_stable(alpha, 0.8, loc=10, scale=2)
+    given.parameterization = "S0"
+    again = st.levy_stable(*named(SciPyLaw(given))["args"])
+    assert again.cdf(11) == pytest.approx(given.cdf(11), abs=1e-6)

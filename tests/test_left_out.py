@@ -119,3 +119,62 @@ def test_a_bad_fixed(s):
     for fixed, message in (([0.5], "themselves"), ("t", "themselves"), (s.a, "only once")):
         with pytest.raises(sddvs.InputError, match=message):
             euler(s, fixed=fixed)
+
+
+def test_time_and_step_swapped(s):
+    dt = s.d
+    with warns("'dt' was passed as time="):
+        sddvs.RandomProblem(**arguments(s, lambda u: (u - s.a) / dt, s.c, time=dt, step=s.c))
+
+
+def test_stepping_left_out_of_the_problem(s):
+    given = euler(s)
+    loop = given.pop("stepping")
+    with warns("Pass stepping=loop"):
+        sddvs.RandomProblem(**given)
+    sddvs.RandomProblem(**given, stepping=loop)
+
+
+def test_a_miswired_update(s):
+    with warns("ever takes the solution"):
+        sddvs.RandomProblem(**euler(s, update={s.a: s.a}))
+    with warns("take the same new value"):
+        sddvs.RandomProblem(**bdf2(s, update={s.a: s.uh, s.b: s.uh}))
+    s.b.x.array[:] = 0
+    with warns("starts at zero"):
+        sddvs.RandomProblem(**bdf2(s, update={s.a: s.uh, s.b: s.a}, initial={s.a: 293.0}))
+    sddvs.RandomProblem(**bdf2(s, update={s.a: s.uh, s.b: s.a}, initial={s.a: 293.0, s.b: 0.0}))
+
+
+def test_mistakes_that_have_one_reading(s):
+    s.uh.x.array[:] = 0  # as it is before a first solve, when UFL takes its array for a zero
+    for message, loop in {
+        "not its .x.array": {"update": {s.a: s.uh.x.array}},
+        "looks swapped": {"update": {s.uh: s.a}},
+        "not Functions": {"schedule": {s.b: np.ones(4)}},
+    }.items():
+        with pytest.raises(sddvs.InputError, match=message):
+            sddvs.RandomProblem(**euler(s, **loop))
+
+
+def test_the_model_lists_what_is_frozen(s):
+    power, rim = s.d, s.b
+    held = fem.dirichletbc(rim, s.square.dofs(s.square.left))
+    model = sddvs.RandomProblem(**euler(s, source=power), bcs=[held]).train(1e-2)
+    (line,) = (line for line in str(model).splitlines() if "frozen in time" in line)
+    assert sorted(line.split("time")[1].strip().split(", ")) == ["power = 0.5", "the Function rim"]
+
+
+def test_a_steady_form_that_the_script_iterates_on(s):
+    u, v = s.square.u, s.square.v
+    with warns("a holds u.*RandomNonlinearProblem"):
+        sddvs.RandomProblem(s.k * s.uh * u * v * s.square.dx, v * s.square.dx, u=s.uh)
+
+
+def test_a_displacement_that_was_interpolated(s):
+    u, v, stretch = s.square.u, s.square.v, s.square.uniform(0, 0.1, name="stretch")
+    move = fem.Function(fem.functionspace(s.square.mesh, ("Lagrange", 1, (2,))))
+    forms = s.k * u * v * s.square.dx, v * s.square.dx
+    with warns("no problem uses 'stretch'"):
+        sddvs.RandomProblem(*forms, displacement=move)
+    sddvs.RandomProblem(*forms, displacement=stretch * move)

@@ -87,3 +87,8 @@ def test_a_declared_output_has_no_arithmetic():
     for call in (lambda: at - at, lambda: 2 * sddvs.Peak(at), lambda: abs(at), lambda: -at):
         with pytest.raises(sddvs.InputError, match="declares an output"):
             call()
+
+
+def test_a_wrong_name_in_statistics_lists_the_right_ones(trained):
+    with pytest.raises(KeyError, match="'End' is none of these: end"):
+        trained[2].statistics(64).outputs["End"]

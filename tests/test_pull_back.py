@@ -249,3 +249,9 @@ def test_a_change_in_what_was_read_is_noticed():
         assert not shape.has_changed()
         array *= 0.5
         assert shape.has_changed()
+
+
+def test_a_size_that_cannot_move_is_named_as_it_was_written():
+    domain = MESHES["hexahedron"]()
+    with pytest.raises(sddvs.InputError, match=r"^MinFacetEdgeLength cannot"):
+        Shape(domain, wavy(domain)).form(ufl.MinFacetEdgeLength(domain) * ufl.ds)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -67,6 +67,11 @@ class OutputStatistics:
         return joined.reshape(joined.shape[:-1] + np.shape(self.mean))[()]
 
 
+class _ByName[T](dict[str, T]):
+    def __missing__(self, name: str) -> NoReturn:
+        raise KeyError(f"{name!r} is none of these: {', '.join(self) or 'there are none'}")
+
+
 class Statistics(FieldStatistics):
     """Statistics over ``count`` samples. Making them is collective, and so are the methods.
 
@@ -121,12 +126,10 @@ class Statistics(FieldStatistics):
             else partial(_columns, held[:, places[name].min() : places[name].max() + 1])
             for name, nodes in model.outputs.items()
         }
-        self.outputs = {
-            name: OutputStatistics(
-                name, mean, std, error, count, entries[name], model.times_of(name)
-            )
-            for name, (mean, std, error) in model.by_output(table).items()
-        }
+        self.outputs = _ByName[OutputStatistics]()
+        for name, (mean, std, error) in model.by_output(table).items():
+            given = count, entries[name], model.times_of(name)
+            self.outputs[name] = OutputStatistics(name, mean, std, error, *given)
         #: Shared with the statistics of other steps.
         self._window = [moments]
         if functions:
@@ -197,12 +200,11 @@ class Statistics(FieldStatistics):
     @cached_property
     def derived(self) -> dict[str, DerivedStatistics]:
         """Those of each derived field. They are computed when they are asked for."""
-        return {
-            name: DerivedStatistics(
-                self._model, self._functions, name, self._source, self._step, self._progress
-            )
-            for name in require_functions(self._functions).derived
-        }
+        model, functions = self._model, require_functions(self._functions)
+        shared = self._source, self._step, self._progress
+        return _ByName(
+            {n: DerivedStatistics(model, functions, n, *shared) for n in functions.derived}
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         if self._functions is not None:

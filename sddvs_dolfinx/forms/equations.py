@@ -101,7 +101,7 @@ def sorted_terms(equations: Equations, u: StandIn) -> Terms:
         raise InputError(
             f"The step is not linear in its states: {'L' if terms.nonlinear else 'a'} multiplies "
             "one by the solution or by a state, or takes a function of it. Write the step as a "
-            "residual F, and use RandomNonlinearProblem(F, u, stepping=...)."
+            "residual, F = ufl.action(a, u) - L, and use RandomNonlinearProblem(F, u, ...)."
         )
     return terms
 

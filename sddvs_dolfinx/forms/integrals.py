@@ -112,9 +112,15 @@ def _check_arguments(form: Any, rank: int, name: str) -> None:
         )
     if [argument.number() for argument in arguments] != list(range(rank)):
         found = " and ".join(("test", "trial")[min(a.number(), 1)] for a in arguments) or "no"
-        remedy = "Check the order of a and L, and split a residual with ufl.lhs and ufl.rhs."
+        remedy = (
+            "Check the order of a and L, and split a residual with ufl.lhs and ufl.rhs. One that "
+            "is not linear goes to RandomNonlinearProblem."
+        )
         if name in ("F", "J"):
-            remedy = "F has the Function u and no trial function, and J is its derivative by u."
+            remedy = (
+                "F has the Function u and no trial function, and J is its derivative by u. Of an "
+                "energy, pass ufl.derivative(energy, u); of a and L, ufl.action(a, u) - L."
+            )
         elif name not in ("a", "L"):
             remedy = (
                 "Write the test function, or the Function of u=, where the solution would stand."

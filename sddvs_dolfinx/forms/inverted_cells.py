@@ -216,8 +216,13 @@ def _refuse(binding: Binding, samples: np.ndarray, ratios: np.ndarray, places: n
         if np.isfinite(ratios[first]):
             fault = "turns the cell at {} inside out"
         count = f", and for {len(turned)} of {len(samples)} samples in all" * (len(turned) > 1)
+        remedy = (
+            "Use bounded distributions that keep the shape valid, such as uniform or truncnorm, or "
+            "spread the move more widely."
+        )
+        if 2 * len(turned) > len(samples) + 1:
+            remedy = "It must be the move away from the mesh as given, in the mesh's units."
         raise InputError(
             f"The displacement {fault.format(places[first].round(6).tolist())} for the sample "
-            f"{binding.inputs.describe(samples[first])}{count}. Use bounded distributions that "
-            "keep the shape valid, such as uniform or truncnorm, or spread the move more widely."
+            f"{binding.inputs.describe(samples[first])}{count}. {remedy}"
         )

@@ -19,7 +19,8 @@ from ..inputs.binding import Binding
 from ..inputs.script_names import script_variables
 from ..inputs.stepping import Stepping
 from ..internals import is_value_of
-from ..parallel import owned_size, together, total
+from ..parallel import Comm, owned_size, together, total
+from .piecewise import Labels
 from .regions import ShapeFunction
 from .stand_in import StandIn
 
@@ -35,33 +36,70 @@ _SHAPING = uc.MathFunction, uc.Condition, uc.MinValue, uc.MaxValue
 _ROUNDED = 1e-4
 
 
-def warn_of_left_out(
+def warn_of_missing_stepping(forms: Sequence[Any], comm: Comm) -> None:
+    """For a steady problem. Collective."""
+    held = {function for form in forms for function in form.coefficients()}
+    with together(comm):
+        for name, value in script_variables():
+            if isinstance(value, Stepping) and held & value.update.keys():
+                warn(
+                    f"The forms hold a state of the script's {name!r}, but the problem has no "
+                    f"stepping, and so is one steady step. Pass stepping={name}."
+                )
+
+
+def frozen_in_time(
     stepping: Stepping,
     u: StandIn,
     binding: Binding,
     forms: Sequence[Any],
     uses: Sequence[Any],
     bcs: Sequence[fem.DirichletBC],
-) -> None:
-    """``forms`` are the equations, and ``uses`` all that may hold a Constant. Collective."""
+) -> list[str]:
+    """Name the Constants and Functions that no step changes, and warn of suspects. Collective.
+
+    ``forms`` are the equations, and ``uses`` all that may hold data.
+    """
     variables = list(script_variables())
-    found = list(_of_states(stepping, u, binding, forms, variables))
+    data = set().union(*(extract_type(use, (uc.Constant, uc.Coefficient)) for use in uses))
+    data |= {
+        value
+        for _, value in variables
+        if isinstance(value, fem.Constant | fem.Function)
+        and any(is_value_of(bc, value) for bc in bcs)
+    }
+    data -= {f for use in uses for f in u.aliases(use)}
+    data -= {f for field in binding.fields.values() for f in extract_coefficients(field.expression)}
+    own = sorted(
+        (d for d in data if not isinstance(d, ShapeFunction | Labels)), key=lambda d: d.count()
+    )
+    frozen = [d for d in own if not (isinstance(d, fem.Constant) and binding.varies(d))]
+    unnamed = [d for d in frozen if not any(d is fixed for fixed in stepping.fixed)]
+    numbers = [d for d in unnamed if isinstance(d, fem.Constant) and not d.ufl_shape]
+    functions = [d for d in unnamed if isinstance(d, fem.Function)]
+    found = list(_of_states(stepping, u, functions, forms, variables))
     with together(u.function.function_space.mesh.comm):
-        constants = set().union(*(extract_type(use, uc.Constant) for use in uses))
-        constants |= {
-            value
-            for _, value in variables
-            if isinstance(value, fem.Constant) and any(is_value_of(bc, value) for bc in bcs)
-        }
-        frozen = [
-            c
-            for c in sorted(constants, key=lambda c: c.count())
-            if not (c.ufl_shape or binding.varies(c) or any(c is f for f in stepping.fixed))
-        ]
-        found += _of_steps(stepping, frozen, variables)
-        found += _of_times(stepping, frozen, _shaped(uses), variables)
+        found += _of_swapped(stepping, variables)
+        found += _of_steps(stepping, numbers, variables)
+        found += _of_times(stepping, numbers, _shaped(uses), variables)
         for message in found:
             warn(message)
+    return [_listed(thing, variables) for thing in frozen]
+
+
+def _listed(thing: Any, variables: Sequence[tuple[str, Any]]) -> str:
+    names = _names(thing, variables)
+    if isinstance(thing, fem.Function):
+        return f"the Function {[*names, thing.name][0]}"
+    value = np.array2string(thing.value, formatter={"all": "{:g}".format}, threshold=3)
+    return " = ".join([*names[:1], " ".join(value.split())])
+
+
+def _of_swapped(stepping: Stepping, variables: Sequence[tuple[str, Any]]) -> Iterator[str]:
+    for constant, role, other in ((stepping.time, "time", _STEP), (stepping.step, "step", _TIME)):
+        names = [] if constant is None else _names(constant, variables)
+        for name in filter(other.fullmatch, names):
+            yield f"The script's {name!r} was passed as {role}=. Are time= and step= swapped?"
 
 
 def _names(thing: Any, variables: Sequence[tuple[str, Any]]) -> list[str]:
@@ -135,14 +173,12 @@ def _of_steps(
 def _of_states(
     stepping: Stepping,
     u: StandIn,
-    binding: Binding,
+    functions: list[fem.Function],
     forms: Sequence[Any],
     variables: Sequence[tuple[str, Any]],
 ) -> Iterator[str]:
     """Collective."""
     V = u.function.function_space
-    ours = {f for field in binding.fields.values() for f in extract_coefficients(field.expression)}
-    ours |= {f for form in forms for f in u.aliases(form)} | set(stepping.fixed)
     in_cells = [i.integrand() for form in forms for i in form.integrals_by_type("cell")]
     in_rates = {
         function
@@ -152,9 +188,7 @@ def _of_states(
         for function in _summands(node.ufl_operands[0])
     }
     held = {f for integrand in in_cells for f in extract_coefficients(integrand)}
-    for function in sorted(held - ours, key=lambda f: f.count()):
-        if function.function_space != V or isinstance(function, ShapeFunction):
-            continue
+    for function in (f for f in functions if f in held and f.function_space == V):
         values, size = function.x.array[: owned_size(V)], owned_size(V)
         others = [np.zeros(size), *(f.x.array[:size] for f in (u.user, *stepping.update))]
         misses = total(V.mesh.comm, np.array([np.count_nonzero(values != o) for o in others]))

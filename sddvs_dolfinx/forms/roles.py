@@ -11,8 +11,11 @@ from ufl.algorithms.analysis import extract_type
 
 from ..errors import InputError, warn
 from ..inputs.binding import Binding
+from ..inputs.records import unused_names
 from ..inputs.stepping import Stepping
+from ..inputs.variables import RandomVariable
 from ..internals import is_value_of
+from ..parallel import together
 from .boundary import RandomDirichletBC
 from .equations import Equations
 from .shapes import Shape
@@ -31,6 +34,12 @@ def check_roles(
 ) -> None:
     """Refuse what the user's script changes as it runs, and a surrogate would not. Collective."""
     if stepping is None and not equations.is_residual:
+        if u.aliases(equations.a):
+            warn(
+                "a holds u, which counts as fixed data there, with its present values. If your "
+                "script iterates on it, pass the residual to RandomNonlinearProblem. If it is "
+                "fixed, use a copy."
+            )
         return
     states = list(stepping.update) if stepping else []
     for position, bc in enumerate(bcs):
@@ -74,6 +83,18 @@ def _refuse_history(equations: Equations, binding: Binding) -> None:
             )
 
 
+def warn_of_fixed_shape(shape: Shape, mesh: Any) -> None:
+    """Interpolating a random displacement into a Function freezes it."""
+    is_random = any(isinstance(c, RandomVariable) for c in extract_type(shape.given, ufl.Constant))
+    with together(mesh.comm):
+        if not is_random and (names := unused_names(mesh.ufl_domain())):
+            warn(
+                f"The displacement has no random variable, and no problem uses {', '.join(names)}. "
+                "If the shape should vary, pass the expression itself, and not a Function that was "
+                "interpolated from it."
+            )
+
+
 def warn_of_unused(
     stepping: Stepping,
     u: StandIn,
@@ -95,6 +116,7 @@ def warn_of_unused(
             f"No form uses the state {state.name!r}, so it has no effect. Check that update has "
             "the very Function that stands for the last step in the forms."
         )
+    _warn_of_miswired(stepping, u, used, sources)
     constants = set().union(*(extract_type(use, ufl.Constant) for use in uses))
     for constant, name, _ in stepping.constants:
         if constant not in constants and not any(is_value_of(bc, constant) for bc in bcs):
@@ -103,6 +125,37 @@ def warn_of_unused(
                 "itself into the forms, not its value. Data that was interpolated from it does "
                 "not follow it: write that as a UFL expression, with sddvs.dirichletbc on a "
                 "boundary."
+            )
+
+
+def _warn_of_miswired(
+    stepping: Stepping, u: StandIn, used: set[int], sources: list[set[int]]
+) -> None:
+    """``sources`` are the states in each state's update. Collective."""
+    states, values = list(stepping.update), list(stepping.update.values())
+    solution = StandIn(u.function.function_space, u.user)
+    fed = {k for k, value in enumerate(values) if solution.aliases(as_expression(value))}
+    while more := {k for k, own in enumerate(sources) if own & fed} - fed:
+        fed |= more
+    if used and not used & fed:
+        warn(
+            "No state that the forms use ever takes the solution, so each step starts afresh. "
+            "Check that update has the Function of u= among its values: {u_old: u}."
+        )
+    comm = u.function.function_space.mesh.comm
+    for k in sorted(used):
+        if any(j in used and values[j] is values[k] for j in range(k)):
+            warn(
+                f"Two states, one of them {states[k].name!r}, take the same new value. All are set "
+                "at once, so an earlier one takes the later: {u_old: u, u_older: u_old}."
+            )
+        is_behind = states[k] in stepping.present and any(
+            values[k] is given for given in stepping.initial
+        )
+        if is_behind and not any(comm.allgather(stepping.present[states[k]].x.array.any())):
+            warn(
+                f"The state {states[k].name!r} starts at zero, but the one that it follows is in "
+                "initial. Give both their values there."
             )
 
 

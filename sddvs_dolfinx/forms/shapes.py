@@ -197,7 +197,10 @@ class Shape:
             raise _cannot_move(quantity) from error
         if lowered == quantity:
             raise _cannot_move(quantity)
-        return self._moved(lowered, "")
+        try:
+            return self._moved(lowered, "")
+        except InputError as error:  # it names a part that the user never wrote
+            raise _cannot_move(quantity) from error
 
     def _diameter(self) -> Any:
         """The largest distance between two vertices, which are reached along the edges."""

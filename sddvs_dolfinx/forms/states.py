@@ -62,6 +62,11 @@ def update_weights(stepping: Stepping, u: StandIn) -> np.ndarray:
     weights = np.full((len(stepping.update), len(u.functions), len(entries) ** 2), None)
     for k, (state, given) in enumerate(stepping.update.items()):
         subject = f"The update of the state {state.name!r}"
+        if state is u.user and isinstance(given, fem.Function) and not u.aliases(given):
+            raise InputError(
+                "update has u as a key and an unknown Function as its value, so it looks swapped. "
+                "Each state comes first, and then its new value: {u_old: u}."
+            )
         value = _read(given, shape, subject)
         value = remove_complex_nodes(expand_derivatives(u.without_views(u.substituted(value))))
         parts = {} if isinstance(value, uc.Zero) else linearity(value)
@@ -132,13 +137,18 @@ def _interpolated(given: Callable[..., Any], V: fem.FunctionSpace, subject: str)
 
 
 def _read(given: Any, shape: tuple[int, ...], subject: str) -> Any:
+    if isinstance(given, np.ndarray) and given.ndim and given.shape != shape:
+        raise InputError(
+            f"{subject} is an array of shape {given.shape}, and the state's is {shape}. Pass the "
+            "Function itself, not its .x.array."
+        )
     if (value := as_expression(given)) is None or extract_arguments(value):
         raise InputError(
             f"{subject} must be a UFL expression with no test or trial function, not "
             f"{type(given).__name__}. Of a RandomField, pass its .expression."
         )
     check_depth(value, subject)
-    value = ufl.zero(*shape) if isinstance(value, uc.Zero) else value
+    value = ufl.zero(*shape) if isinstance(value, uc.Zero) and not value.ufl_shape else value
     if value.ufl_shape != shape:
         raise InputError(
             f"{subject} has the shape {value.ufl_shape}. Give it the state's, {shape}."

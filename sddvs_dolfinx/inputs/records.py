@@ -65,3 +65,9 @@ def take_up(used: Iterable[Record], domain: Any) -> None:
             "so samples have no column for it. If it should act, use the variable itself, not "
             "its .value."
         )
+
+
+def unused_names(domain: Any) -> list[str]:
+    """Of the variables on a mesh that no problem has taken up."""
+    records = (record for record in list(_new.values()) if record.domain is domain)
+    return [repr(record.description.name or record.symbol) for record in records]

@@ -54,7 +54,12 @@ class Stepping:
         for state in self.initial.keys() - self.update.keys():
             raise InputError(
                 f"initial has the Function {state.name!r}, which is no state. Give it a new value "
-                "in update too."
+                "in update too, where each state comes first: {u_old: uh}."
+            )
+        if isinstance(schedule, Mapping) and any(isinstance(f, fem.Function) for f in schedule):
+            raise InputError(
+                "schedule sets Constants, and not Functions. Write the data as a UFL expression of "
+                "the time and of scheduled Constants, with sddvs.dirichletbc on a boundary."
             )
         given = _by_key(
             {} if schedule is None else schedule, "schedule", fem.Constant, "{c: values}"

@@ -73,7 +73,7 @@ class Columns:
     def listed(self) -> str:
         """The variables' names, for a message."""
         names = [v.name + (f" of shape {v.shape}" if v.shape else "") for v in self.variables]
-        return _shortened(names) or "none"
+        return shortened(names) or "none"
 
     def name_of(self, columns: Iterable[int]) -> str:
         """One name for ascending columns, in which a variable stands for all of its own."""
@@ -86,8 +86,8 @@ class Columns:
     def describe(self, sample: np.ndarray, columns: Sequence[int] | None = None) -> str:
         """A sample, or some of its columns, for a message."""
         shown = range(self.width) if columns is None else columns
-        return _shortened([f"{self.names[i]} = {sample[i]:.6g}" for i in shown]) or "no inputs"
+        return shortened([f"{self.names[i]} = {sample[i]:.6g}" for i in shown]) or "no inputs"
 
 
-def _shortened(items: list[str], most: int = 12) -> str:
+def shortened(items: list[str], most: int = 12) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")

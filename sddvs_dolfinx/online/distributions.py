@@ -12,7 +12,7 @@ FAMILIES = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
 
 # SciPy exports neither of these classes.
 _MULTIVARIATE_NORMAL = type(scipy.stats.multivariate_normal())
-_TABLE_OF_VALUES = type(scipy.stats.rv_discrete(values=([0], [1])))
+_TABLE = scipy.stats.rv_discrete(values=([0], [1]))
 
 
 def law_of(distribution: Any, name: str | None) -> Law:
@@ -24,7 +24,7 @@ def law_of(distribution: Any, name: str | None) -> Law:
             "scipy.stats.uniform(1, 3) or scipy.stats.norm()."
         )
     if isinstance(distribution, FAMILIES):
-        distribution = distribution()
+        distribution = _frozen(distribution)
     if isinstance(distribution, _MULTIVARIATE_NORMAL):
         return _joint_normal(distribution, subject)
     if isinstance(distribution, list | tuple) or hasattr(distribution, "__array__"):
@@ -50,7 +50,7 @@ def law_of(distribution: Any, name: str | None) -> Law:
             f"{subject} has invalid parameters. Check that they are finite, and that its scale "
             "is positive."
         )
-    if isinstance(family, _TABLE_OF_VALUES):
+    if isinstance(family, type(_TABLE)):
         return _steps(distribution, subject)
     return SciPyLaw(distribution)
 
@@ -63,9 +63,16 @@ def _needs_parameters(distribution: Any) -> bool:
     return is_class or distribution is scipy.stats.multivariate_normal
 
 
+def _frozen(family: Any) -> Any:
+    """SciPy freezes by making a new object, which loses what a subclass was made with."""
+    frozen = scipy.stats.uniform() if isinstance(family, scipy.stats.rv_continuous) else _TABLE()
+    frozen.dist = family
+    return frozen
+
+
 def _steps(frozen: Any, subject: str) -> Steps:
     shift = frozen.args[0] if frozen.args else frozen.kwds.get("loc", 0)
-    values = np.asarray(frozen.dist.xk + shift, np.float64)
+    values = np.asarray(frozen.dist.xk, np.float64) + shift
     if not np.isfinite(values).all():
         raise InputError(f"{subject} has values that are NaN or infinite. Remove them.")
     return Steps(np.cumsum(frozen.dist.pk, dtype=np.float64), values)

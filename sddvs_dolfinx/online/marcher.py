@@ -33,6 +33,9 @@ _TRUST = 1e-10
 #: A walk from the typical sample takes at most so many strides, and none shorter than this.
 _MOST_STRIDES, _SHORTEST = 30, 1 / 200
 
+#: In time, Newton's method may leap by these shares of the solution where it is stuck.
+_LEAPS = 1e-3, 1e-2
+
 #: About the residuals that one Newton solve costs.
 _RESIDUALS = 30
 
@@ -97,20 +100,25 @@ class Marcher:
     def run(self, batch: np.ndarray, readings: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
         """Values, derivatives by ``width`` columns, and each sample's outcome in ``march``.
 
-        A sample that fails is walked to, if that can help, and then solved with pivoting.
+        A sample that fails is walked or leapt to, if that can help, and then solved with pivoting.
         """
         course, batch = self._course(readings), np.require(batch, np.float64, ["C", "W"])
         found = values, gradients, outcomes = self._marched(course, width, False, batch)
-        walks = [False, True] if self._nonlinearity and not self._clock.width else [False]
-        attempts = [(pivots, walk) for pivots in (False, True) for walk in walks][1:]
-        for pivots, walk in attempts if course.solves else ():
+        for pivots, walks, leap in self._attempts() if course.solves else ():
             if len(rows := np.flatnonzero(outcomes)):
-                guesses = self._walked(batch[rows], pivots) if walk else None
-                again = self._marched(course, width, pivots, batch[rows], guesses)
+                guesses = self._walked(batch[rows], pivots) if walks else None
+                again = self._marched(course, width, pivots, batch[rows], guesses, leap)
                 for array, part in zip(found, again, strict=True):
                     array[rows] = part
         values[outcomes > 0] = gradients[outcomes > 0] = np.nan
         return found
+
+    def _attempts(self) -> list[tuple[bool, bool, float]]:
+        """Whether each retry pivots and walks, and its leap. A steady one keeps to its branch."""
+        ways = [(False, 0.0)]
+        if self._nonlinearity:
+            ways += [(False, leap) for leap in _LEAPS] if self._clock.width else [(True, 0.0)]
+        return [(pivots, *way) for pivots in (False, True) for way in ways][1:]
 
     def _course(self, readings: np.ndarray) -> Course:
         readings = np.asarray(readings, np.int64)
@@ -156,6 +164,7 @@ class Marcher:
         pivots: bool,
         batch: np.ndarray,
         guesses: np.ndarray | None = None,
+        leap: float = 0.0,
     ) -> tuple[np.ndarray, ...]:
         plan, count = self._plan, len(course.targets)
         values, gradients = np.empty((len(batch), count)), np.empty((len(batch), count, width))
@@ -172,7 +181,7 @@ class Marcher:
             if nonlinearity := self._nonlinearity:
                 accuracy = nonlinearity.accuracy
                 tolerance = float(np.clip(_TOLERANCE * accuracy, _FINEST, _COARSEST))
-                limits = tolerance, _BEARABLE * self._trust, _FLOOR * nonlinearity.size
+                limits = tolerance, _BEARABLE * self._trust, _FLOOR * nonlinearity.size, leap
                 row = int(plan.fronts.rows[plan.fronts.shapes[first, 3]])
                 sizes = plan.entries, len(self._program.ops)
                 newton = newton_room(self._rules, plan.nodes, row, limits, *sizes)

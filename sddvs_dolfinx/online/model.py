@@ -167,7 +167,10 @@ class ReducedModel:
             and evaluator.run(sample[None], solution, 0)[2] == NOT_CONVERGED
         ):
             cause = "Newton's method does not converge"
-            remedy = "leave the problem with no solution, or train on a distribution that has them"
+            remedy = (
+                "leave the problem with no solution. If it has one, train on a distribution that "
+                "has them, smooth its kinks or shorten its steps"
+            )
         elif not fails(solution):
             for name in (name for name, nodes in self.outputs.items() if fails(nodes)):
                 cause, remedy = f"output {name!r} is not finite", "leave it undefined"

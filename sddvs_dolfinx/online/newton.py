@@ -34,6 +34,8 @@ class Newton(NamedTuple):
 
     It ends when a correction is below ``tolerance`` of the solution, or below ``bearable`` and
     stuck at round-off. ``floor`` is added to the solution's length, which may tend to zero.
+    Where no damping helps, as at a cusp in a material's law, a lane may go on regardless, by
+    ``leap`` of that length.
     """
 
     rules: Packed
@@ -43,6 +45,7 @@ class Newton(NamedTuple):
     tolerance: float
     bearable: float
     floor: float
+    leap: float
     linear: np.ndarray  # the panels of the linear terms, after the other rows were eliminated
     earlier: np.ndarray  # each remembered step, and then its squared length
     load: np.ndarray
@@ -194,6 +197,10 @@ def iterate(
                     step[row * WIDTH + lane] = following[row * WIDTH + lane]
                 is_slow = shorter[lane] * rate**_WORTH > newton.tolerance * size[lane]
                 renews |= stride[lane] < 1 or rate > 0.5 or (is_slow and count > 2)
+            elif was_new and newton.leap:
+                share, renews = newton.leap * size[lane] / length[lane], True
+                for row in range(newton.first, len(newton.nodes)):
+                    z[row * WIDTH + lane] += share * step[row * WIDTH + lane]
             elif was_new:
                 active[lane], failed[lane] = False, True
             else:

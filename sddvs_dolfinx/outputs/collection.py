@@ -209,6 +209,7 @@ class Outputs:
                 raise InputError(
                     f"{self.items[name].subject} is not finite for some samples, such as "
                     f"{self._binding.sampled.describe(sample)}. Keep its roots, logarithms and "
-                    "divisors defined, as with ufl.max_value."
+                    "divisors defined, as with ufl.max_value. If it divides by a radius, keep its "
+                    "points off the axis, as those of a DG0 space are."
                 )
         return found

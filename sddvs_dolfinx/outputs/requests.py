@@ -20,8 +20,8 @@ class _Request:
     def _refuse_arithmetic(self, *_: Any) -> NoReturn:
         raise InputError(
             f"{type(self).__name__} declares an output, and has no value to compute with. Put the "
-            "arithmetic into its expression, or declare each part as an output and combine the "
-            "arrays of model.outputs."
+            "arithmetic into its expression, as in Maximum(-u, W), or declare each part as an "
+            "output and combine the arrays of model.outputs."
         )
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _refuse_arithmetic

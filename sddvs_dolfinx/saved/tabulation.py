@@ -34,11 +34,21 @@ def named(law: SciPyLaw) -> dict[str, Any] | None:
         return None
     if any(map(np.ndim, [*given.args, *given.kwds.values()])):
         return None
+    if getattr(given.dist, "parameterization", "S1") == "S0":  # levy_stable's, outside its args
+        given = _in_s1(given)
     return {
         "family": given.dist.name,
         "args": [float(value) for value in given.args],
         "kwds": {key: float(value) for key, value in given.kwds.items()},
     }
+
+
+def _in_s1(frozen: Any) -> Any:
+    """The arguments of the same stable law in SciPy's default parameterisation."""
+    given = dict(zip(("alpha", "beta", "loc", "scale"), frozen.args, strict=False)) | frozen.kwds
+    alpha, beta, scale = given["alpha"], given["beta"], given.get("scale", 1)
+    shift = 2 / np.pi * np.log(scale) if alpha == 1 else np.tan(np.pi * alpha / 2)
+    return scipy.stats.levy_stable(alpha, beta, given.get("loc", 0) - beta * scale * shift, scale)
 
 
 def tabulated(law: SciPyLaw, name: str) -> Law:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .context import Training
+from .error_forecast import forecast_at
 from .verdict import Verdict
 
 #: An error below this is put down to round-off, and a diagonal that spans more to a penalty.
@@ -33,6 +34,8 @@ def _advice(training: Training, method: str, verdict: Verdict) -> str:
             f"Sub-space {subspace} of the solution seems to be zero up to round-off, so it "
             "has no relative error. Leave it out of the problem, or give it a nonzero offset."
         )
+    if verdict.error < 1 <= verdict.bound and (gaps := _without_answer(training, verdict)):
+        return gaps
     if method == "explicit":
         return 'The recursion has stalled. Use method="condensed", or raise tol or samples.'
     if training.tangent is not training.problem:
@@ -48,6 +51,18 @@ def _advice(training: Training, method: str, verdict: Verdict) -> str:
     if _contrast(training) > _PENALTY:
         return "Some terms swamp the rest in round-off. Replace a penalty by a dirichletbc."
     return "Raise tol or use more subdomains, and check that no sample is close to singular."
+
+
+def _without_answer(training: Training, verdict: Verdict) -> str:
+    tried = forecast_at(verdict.candidate.model, training.pool, training.comm)
+    failed = tried.samples[np.isinf(tried.indicators[:, 0])]
+    if not len(failed):
+        return ""
+    return (
+        f"It has no answer for {len(failed)} of {len(tried.samples)} samples, such as "
+        f"{training.problem.sampled.describe(failed[0])}. See whether solve has one there. If so, "
+        "smooth the kinks of a nonlinear law, or use shorter steps."
+    )
 
 
 def _contrast(training: Training) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import InputError
+from ..errors import InputError, SetUpError
 from ..mumps import choose_ordering, larger_margin, solve_block
 from ..online.threads import threaded_blas
 from . import multigrid
@@ -114,7 +114,10 @@ class Inverse:
         # Before the options are read, or MUMPS is handed an ordering that was meant for PETSc's
         # own LU, and makes as much as 25 times the fill.
         pc.setFactorSolverType(self._options.get("pc_factor_mat_solver_type", "mumps"))
-        ksp.setFromOptions()
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise SetUpError(f"PETSc refused petsc_options = {self._options}.\n{error}") from error
         ksp.setErrorIfNotConverged(False)  # each failure is looked at here
         if self.is_multigrid:
             ksp.setComputeSingularValues(True)
@@ -123,9 +126,9 @@ class Inverse:
         elif "pc_factor_mat_solver_type" not in self._options:
             pc.setFactorSolverType("mumps")
         if pc.getType() == "cholesky" and not self._system.is_symmetric:
-            raise InputError('The matrix is not symmetric. Set "pc_type" to "lu", not "cholesky".')
-        if ksp.getType() == "preonly" and pc.getType() not in ("lu", "cholesky"):
-            raise InputError(
+            raise SetUpError('The matrix is not symmetric. Set "pc_type" to "lu", not "cholesky".')
+        if ksp.getType() == "preonly" and pc.getType() not in ("lu", "cholesky", "redundant"):
+            raise SetUpError(
                 f'"preonly" with "{pc.getType()}" does not solve the system. In petsc_options, '
                 'choose a "ksp_type" such as "cg" or "gmres", or set "pc_type" to "lu".'
             )

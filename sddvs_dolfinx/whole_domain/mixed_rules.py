@@ -12,15 +12,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..errors import InputError
+from ..errors import SetUpError
 from ..forms.integrals import Integral, compiled, with_fixed_quadrature
 
 #: The share of the terms' size by which the whole form and its parts may differ.
 _ROUND_OFF = 1e-9
-
-
-class MiscompiledError(InputError):
-    pass
 
 
 def may_be_miscompiled(integrals: Sequence[Integral]) -> bool:
@@ -45,7 +41,7 @@ def compared(L: Any, whole: fem.Form, name: str) -> Callable[[np.ndarray, np.nda
         fem.assemble_vector(load, whole)
         largest[:] = np.fmax(largest, np.abs(parts).max(initial=0))
         if np.abs(load - sum(parts)).max(initial=0) > _ROUND_OFF * largest[0] > 0:
-            raise MiscompiledError(
+            raise SetUpError(
                 f"DOLFINx assembles {name} differently from the sum of its integrals, in your own "
                 "script too. FFCx can mix up a rule of one point with another rule. Give all "
                 "integrals of a measure one degree, as in dx(degree=2)."

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError, SetUpError
 from ..forms.stand_in import StandIn
-from .mixed_rules import MiscompiledError
 from .options import PREFIX, in_database, reason_of, warn_of_unused
 from .solver import FullSolver
 
@@ -25,8 +24,15 @@ _FAST, _NEAR = 0.03, 0.01
 #: What an iterative solver is asked for in a correction.
 _CORRECTION = 1e-6
 
+#: Steps that are allowed for each that ``snes_max_it`` allows.
+_STEPS_FOR_ONE = 3
+
+#: The user's J is compared with the change of F for such a share of the solution, once, and may be
+#: so many times that.
+_NUDGE, _TOO_STIFF = 1e-3, 1000
+
 #: Options by which SNES would make the Jacobian itself.
-_OWN_JACOBIANS = ("snes_mf", "snes_fd")
+_OWN_JACOBIANS = ("snes_mf", "snes_fd", "snes_tr_qn")
 
 
 class NewtonFailedError(ConvergenceError):
@@ -48,15 +54,17 @@ class Newton:
     own tolerances are not used: the corrections decide. Collective.
     """
 
-    def __init__(self, linear: FullSolver, u: StandIn, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, linear: FullSolver, u: StandIn, options: Mapping[str, Any], has_own_J: bool
+    ) -> None:
+        self._is_unchecked = self._has_own_J = has_own_J
         self.linear, self._system, self._u = linear, linear.system, u
-        for key in (key for key in options if key.removeprefix("-").startswith(_OWN_JACOBIANS)):
+        for key in (key for key in options if key.startswith(_OWN_JACOBIANS)):
             linear.close()
             raise InputError(
                 f"{key!r} of petsc_options cannot be used, since Jacobians are made from J or F "
                 "and kept while they serve. Leave it out."
             )
-        options = {k: v for k, v in options.items() if "snes_lag_" not in k}  # as is done anyway
         system, data = self._system, linear.system.data
         system.data = lambda: u.function.x.array[system.fixed] - data()
         #: The user's first guess, and the last step's solution.
@@ -85,6 +93,8 @@ class Newton:
             self.close()
             raise InputError(f'"snes_type" must be "newtonls" or "newtontr" here, not "{kind}".')
         snes.setErrorIfNotConverged(False)
+        if "snes_max_it" in options:  # our steps are cheaper than the script's, and go further
+            snes.setTolerances(max_it=_STEPS_FOR_ONE * snes.getTolerances()[3])
         snes.setConvergenceTest(self._test)
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
@@ -105,7 +115,7 @@ class Newton:
             attempts.insert(0, (self._last, True))
         for guess, reuses in attempts:
             try:
-                self._last = self._iterated(row, guess, reuses)
+                self._last = self.solve(row, guess, reuses)
                 return self._last
             except NewtonFailedError as error:
                 failure = str(error)
@@ -114,9 +124,31 @@ class Newton:
             "and check that the solution does not blow up there."
         )
 
-    def solve(self, row: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """The solution, or a ``NewtonFailedError``."""
-        return self._iterated(row, guess, False)
+    def solve(self, row: np.ndarray, guess: np.ndarray, reuses: bool = False) -> np.ndarray:
+        """The solution, or a ``NewtonFailedError``. It may start with the last Jacobian."""
+        try:
+            found = self._iterated(row, guess, reuses)
+        except NewtonFailedError as error:
+            if not self._has_own_J:
+                raise
+            raise NewtonFailedError(f"{error}. Your J may be the cause: try without it") from error
+        if self._is_unchecked and self._system.anywhere(found.any()):
+            self._refuse_stiff_jacobian(found)
+        return found
+
+    def _refuse_stiff_jacobian(self, solution: np.ndarray) -> None:
+        """With a J that is far too large, every correction looks like convergence."""
+        system, generator = self._system, np.random.default_rng(self._system.comm.rank)
+        nudge = _NUDGE * solution * generator.uniform(-1, 1, len(solution))
+        nudge[system.fixed] = 0
+        with system.binding.varying():
+            change = self._evaluate(solution + nudge) - self._evaluate(solution)
+        if system.norm(self._times(nudge)) > _TOO_STIFF * system.norm(change):
+            raise SetUpError(
+                f"J is over {_TOO_STIFF:g} times larger than the derivative of F at "
+                f"{system.described()}. Check its units and factors, or leave it out."
+            )
+        self._is_unchecked = False
 
     def _iterated(self, row: np.ndarray, guess: np.ndarray, reuses: bool) -> np.ndarray:
         system, self._row = self._system, row
@@ -133,7 +165,7 @@ class Newton:
                 self._snes.solve(None, self._x)
             if self._error is not None:
                 raise self._error
-        except MiscompiledError:
+        except SetUpError:
             raise
         except InputError as error:
             raise NewtonFailedError(
@@ -155,7 +187,7 @@ class Newton:
             load = self.linear.prepared(self._row)
             self._weights, self._keeps = system.scaling.rows.copy(), True
             correction = self.linear.solution(load, _CORRECTION)
-        except MiscompiledError:
+        except SetUpError:
             raise
         except InputError as error:
             raise NewtonFailedError(
@@ -201,7 +233,7 @@ class Newton:
         return self._system.anywhere(residual.any())
 
     def _linearise(self, x: np.ndarray) -> None:
-        self._at = np.array(x)
+        self._at, self._is_judged = np.array(x), False
         if not self._keeps:
             self._u.assign(x)
             self.linear.prepared(self._row)
@@ -214,6 +246,9 @@ class Newton:
         return self._system.times(self._weights * x, transposed=True)
 
     def _correct(self, residual: np.ndarray) -> np.ndarray:
+        if self._is_judged:  # a line search may solve again, for a residual that is not at ``_at``
+            return self.linear.again(residual / self._weights, _CORRECTION)
+        self._is_judged = True
         system, solve = self._system, self.linear.solution if self._is_new else self.linear.again
         correction, self._is_new = solve(residual / self._weights, _CORRECTION), False
         moved, norms, columns = (

@@ -13,6 +13,10 @@ from .system import FullSystem
 
 PREFIX = "sddvs_full_"
 
+#: We scale the matrix, and choose how long a Jacobian or a preconditioner is kept. PETSc would do
+#: both behind the back of the checks of a solution.
+_SEEN_TO = "ksp_diagonal_scale", "ksp_reuse_preconditioner", "snes_lag_"
+
 #: The options that were checked, by each problem's binding. One problem makes many solvers.
 _checked: WeakKeyDictionary[Any, set[bool]] = WeakKeyDictionary()
 
@@ -31,14 +35,20 @@ def in_database(options: Mapping[str, Any], used: set[str]) -> Iterator[None]:
     finally:
         for key in options:
             # Unlike the other methods, this takes the full name and no dash.
-            if PETSc.Options().used(PREFIX + key.removeprefix("-")):
+            if PETSc.Options().used(PREFIX + key):
                 used.add(key)
             del database[key]
 
 
+def as_used(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Without PETSc's optional dashes, and without the keys for what is seen to anyway."""
+    options = {key.removeprefix("-"): value for key, value in given.items()}
+    return {key: value for key, value in options.items() if not key.startswith(_SEEN_TO)}
+
+
 def by_solver(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those of the linear solver, and those of SNES."""
-    of_snes = {k: v for k, v in options.items() if k.removeprefix("-").startswith("snes_")}
+    of_snes = {k: v for k, v in options.items() if k.startswith("snes_")}
     return {k: v for k, v in options.items() if k not in of_snes}, of_snes
 
 
