@@ -1,6 +1,6 @@
 """Solves the user's own, unsplit residual from a guess, by PETSc's SNES."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ _STEPS_FOR_ONE = 3
 #: The user's J is compared with the change of F for such a share of the solution, once, and may be
 #: so many times that.
 _NUDGE, _TOO_STIFF = 1e-3, 1000
+
+#: A step that fails starts again so many times the last step's change ahead, which takes it past a
+#: cusp in a material's law.
+_AHEAD = 1, 2, 0.5
 
 #: Options by which SNES would make the Jacobian itself.
 _OWN_JACOBIANS = ("snes_mf", "snes_fd", "snes_tr_qn")
@@ -67,8 +71,8 @@ class Newton:
             )
         system, data = self._system, linear.system.data
         system.data = lambda: u.function.x.array[system.fixed] - data()
-        #: The user's first guess, and the last step's solution.
-        self.first_guess = self._last = np.array(u.user.x.array[: len(system.rows)])
+        #: The user's first guess, and the last two steps' solutions.
+        self.first_guess = self._before = self._last = np.array(u.user.x.array[: len(system.rows)])
         self._keeps = False
         self._x, self._residual = system.matrix.createVecs()
         self._shell = PETSc.Mat().createPython(
@@ -107,22 +111,29 @@ class Newton:
 
     def step(self, row: np.ndarray, index: int, accuracy: float) -> np.ndarray:
         """One of the ``Steps`` in time. It starts from the last, as the user's loop does."""
-        states = [np.array(f.x.array[: len(self._last)]) for f in self._u.functions[1:2]]
-        attempts = [
-            (guess, False) for guess in ([self._last] if index else [self.first_guess, *states])
-        ]
-        if index and self._keeps:  # the last step's Jacobian did well
-            attempts.insert(0, (self._last, True))
-        for guess, reuses in attempts:
+        for guess, reuses in self._starts(index):
             try:
-                self._last = self.solve(row, guess, reuses)
-                return self._last
+                found = self.solve(row, guess, reuses)
+                self._before, self._last = self._last if index else guess, found
+                return found
             except NewtonFailedError as error:
                 failure = str(error)
         raise ConvergenceError(
             f"The full solve failed at {self._system.described()}: {failure}. Use shorter steps, "
             "and check that the solution does not blow up there."
         )
+
+    def _starts(self, index: int) -> Iterator[tuple[np.ndarray, bool]]:
+        """Guesses for a step, each with whether the last Jacobian is kept."""
+        if not index:
+            states = [np.array(f.x.array[: len(self._last)]) for f in self._u.functions[1:2]]
+            yield from ((guess, False) for guess in [self.first_guess, *states])
+            return
+        if self._keeps:  # it did well
+            yield self._last, True
+        yield self._last, False
+        for ahead in _AHEAD:
+            yield self._last + ahead * (self._last - self._before), False
 
     def solve(self, row: np.ndarray, guess: np.ndarray, reuses: bool = False) -> np.ndarray:
         """The solution, or a ``NewtonFailedError``. It may start with the last Jacobian."""
