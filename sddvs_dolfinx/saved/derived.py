@@ -1,5 +1,6 @@
 """The derived fields in a saved surrogate: their blocks as arrays, and back on any numbering."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,8 +10,10 @@ from dolfinx import fem
 
 from ..online.derived import PointBlock, on_used_points
 from ..online.model import ReducedModel
+from ..outputs.spaces import element_from
 from ..subdomains.dof_layout import global_dofs
 from .archive import Archive, require
+from .numbering import Description
 from .programs import arrays_of_points, read_points
 
 
@@ -19,6 +22,20 @@ def arrays_of(block: PointBlock) -> Iterator[tuple[str, np.ndarray]]:
     yield from arrays_of_points(points)
     yield "dofs", block.dofs
     yield from (("weights", readout.data), ("columns", readout.indices), ("starts", readout.indptr))
+
+
+def read_element(recipe: dict[str, Any], description: Description, mesh: Any) -> Any:
+    """Basix can take minutes over a high degree, so the saved dofs must first bear it out.
+
+    No element of degree k in n dimensions has fewer than a simplex's bubble, (k - 1 choose n).
+    """
+    blocks = description["cell_dofs"].shape[1]
+    fewest = math.comb(max(recipe["degree"] - 1, 0), mesh.topology.dim)
+    require(fewest <= blocks, "a derived field has too few dofs for its degree")
+    element = element_from(recipe, mesh)
+    is_same = element.dim == blocks * int(description["block_size"][0])
+    require(is_same, "a derived field has another element")
+    return element
 
 
 def read_block(

@@ -62,13 +62,9 @@ def read_nonlinearity(
     if (header := file.header.get("nonlinearity")) is None:
         require(not file.has("guesses"), "its header has lost the nonlinear terms")
         return None
-    require(not file.has(f"rules/{len(header['rules'])}/tests"), "its header has lost a rule")
     rules = []
-    for index, s in enumerate(header["rules"]):
-        at = f"rules/{index}/"
-        require(
-            type(s) is int and 0 <= s < min(len(elements), len(sketches)), "a rule has no subdomain"
-        )
+    for s, at in zip(header["rules"], file.folders("rules/", len(header["rules"])), strict=True):
+        require(s < min(len(elements), len(sketches)), "a rule has no subdomain")
         points, own = read_points(file, at, size, sum(widths)), unknowns[elements[s].unknowns]
         shape = len(points), len(points.integrand.results)
         is_whole = len(own) and all(shape) and np.array_equal(points.nodes[: len(own)], own)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..online.clock import STRIDE
+from ..online.clock import STRIDE, Clock
 from ..online.error_estimate import PROBES, Sketch
 from ..online.model import Piece, ReducedModel
 from ..online.operations import Op
@@ -91,6 +91,8 @@ def read_model(file: Archive) -> ReducedModel:
         pieces.append(
             Piece(columns, file.numbers(at + "gram", subspaces, len(columns), len(columns)))
         )
+    used = np.unique(np.concatenate([piece.columns for piece in pieces]))
+    require(len(used) == len(coefficient_nodes), "a coefficient has no mode")
     for at in _members(file, "sketches"):
         names = "factors", "load_factors", "coefficients", "stiffness"
         factors, loads, modes, parts = (file.indices(at + name, size) for name in names)
@@ -102,11 +104,6 @@ def read_model(file: Archive) -> ReducedModel:
     require(tags.dtype.kind == "i" and tags.shape == (len(sketches),), "its tags do not match")
     require((np.diff(tags) >= 0).all(), "its tags are out of order")
     require(0 < len(tags) < len(pieces), "its pieces do not match")
-    outputs, nodes = {}, file.indices("output_nodes", len(clock) * STRIDE)
-    require((nodes % STRIDE < size).all(), "output_nodes is out of range")
-    for entry in header["outputs"]:
-        count = math.prod(entry["shape"])
-        outputs[str(entry["name"])], nodes = nodes[:count].reshape(entry["shape"]), nodes[count:]
     model = ReducedModel(
         inputs,
         program,
@@ -114,7 +111,7 @@ def read_model(file: Archive) -> ReducedModel:
         unknowns,
         file.indices("guards", size),
         coefficient_nodes,
-        outputs,
+        _read_outputs(file, size, clock),
         tags,
         pieces,
         sketches,
@@ -125,14 +122,31 @@ def read_model(file: Archive) -> ReducedModel:
         dynamics.read_nonlinearity(
             file, size, (inputs.width, clock.width), unknowns, elements, sketches
         ),
-        frozenset(str(entry["name"]) for entry in header["outputs"] if entry.get("peak")),
+        frozenset(entry["name"] for entry in header["outputs"] if entry.get("peak")),
     )
     _ = model.evaluator  # refuses a system beyond the size limit now, and not at first use
     return model
 
 
-def _members(file: Archive, name: str) -> Iterator[str]:
-    return (f"{name}/{index}/" for index in range(file.header["counts"][name]))
+def _read_outputs(file: Archive, size: int, clock: Clock) -> dict[str, np.ndarray]:
+    outputs, rest = {}, file.indices("output_nodes", len(clock) * STRIDE)
+    require((rest % STRIDE < size).all(), "output_nodes is out of range")
+    for entry in file.header["outputs"]:
+        name, shape, count = entry["name"], entry["shape"], math.prod(entry["shape"])
+        require(count <= len(rest) and name not in outputs, "its outputs do not match")
+        outputs[name], rest = rest[:count].reshape(shape), rest[count:]
+        steps = outputs[name].T // STRIDE
+        if entry.get("peak"):
+            require(clock.width and (steps == len(clock) - 1).all(), "a peak is not at the end")
+        elif clock.width:
+            is_series = shape[:1] == [len(clock)] and (steps == np.arange(len(clock))).all()
+            require(is_series, "an output does not follow the steps")
+    require(not len(rest), "its header has lost an output")
+    return outputs
+
+
+def _members(file: Archive, name: str) -> list[str]:
+    return file.folders(f"{name}/", file.header["counts"][name])
 
 
 def read_report(file: Archive) -> Report:

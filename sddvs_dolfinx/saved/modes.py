@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import meshtags
+from scipy.sparse import csc_array
 
 from ..errors import InputError
 from ..functions import DerivedFunctions, Functions, as_function
 from ..online.basis import Basis, Block
 from ..online.derived import DerivedField
 from ..online.model import ReducedModel
-from ..outputs.spaces import element_from, recipe_of
+from ..outputs.spaces import recipe_of
 from ..parallel import together
 from ..report import Report
 from ..subdomains.dof_layout import global_dofs
 from . import archive, derived
 from .model import read_model, read_report
-from .numbering import describe, transfer
+from .numbering import Description, describe, transfer
 
 
 def _cell_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
@@ -107,28 +108,33 @@ def load(path: Path, V: Any) -> tuple[ReducedModel, Report, Functions]:
     with together(comm), archive.reading(path) as file:
         model, report = read_model(file), read_report(file)
         size, header = report.dofs, file.header
-        space = {key: file.array(f"space/{key}") for key in file.header["space"]}
-        differing = {key: file.array(f"cell_space/{key}") for key in file.header["cell_space"]}
+        space = file.arrays("space/", header["space"])
+        differing = file.arrays("cell_space/", header["cell_space"])
         tags = file.array("cell_tags")
-        archive.require(tags.ndim == 1 and np.isin(tags, model.tags).all(), "its tags differ")
-        entries = list(header.get("derived", []))
-    renumber, cells = transfer(V, space, size).tocsc(), _cell_space(V)
+        is_list = tags.dtype.kind == "i" and tags.ndim == 1
+        archive.require(is_list and np.isin(tags, model.tags).all(), "its tags differ")
+        names = [entry["name"] for entry in header.get("derived", [])]
+        archive.require(len(set(names)) == len(names), "a derived field occurs twice")
+        file.folders("derived/", len(names))
+    renumber, cells = _transfer(path, V, space, size), _cell_space(V)
     labels = as_function(
-        fem.Function(cells), transfer(cells, space | differing, len(tags)) @ tags, ""
+        fem.Function(cells), _transfer(path, cells, space | differing, len(tags)) @ tags, ""
     )
     labels = np.rint(labels.x.array[cells.dofmap.list[:, 0]]).astype(np.int32)
 
     blocks, covered = [], np.zeros(renumber.shape[0], int)
     with together(comm), _reading_again(path, header) as file:
-        for index, piece in enumerate(header["blocks"]):
-            dofs = file.indices(f"blocks/{index}/dofs", size)
+        pieces = header["blocks"]
+        for piece, at in zip(pieces, file.folders("blocks/", len(pieces)), strict=True):
+            archive.require(piece < len(model.pieces), "a block has no piece")
+            dofs = file.indices(at + "dofs", size)
             onto = renumber[:, dofs]
             if len(rows := np.unique(onto.indices)):
-                archive.require(piece in range(len(model.pieces)), "a block has no piece")
                 columns = model.pieces[piece].columns
-                modes = file.numbers(f"blocks/{index}/modes", len(dofs), len(columns))
+                modes = file.numbers(at + "modes", len(dofs), len(columns))
                 blocks.append(Block(piece, global_dofs(V, rows), columns, onto[rows] @ modes))
                 covered[rows] += 1
+    with together(comm):
         if (covered != 1).any():
             raise InputError(
                 f"The modes in {path} do not map one to one onto these dofs, as when a condition "
@@ -137,9 +143,16 @@ def load(path: Path, V: Any) -> tuple[ReducedModel, Report, Functions]:
     subdomains = meshtags(
         V.mesh, V.mesh.topology.dim, np.arange(len(labels), dtype=np.int32), labels
     )
-    fields = [_load_derived(path, header, i, model, V.mesh, space) for i in range(len(entries))]
+    fields = [_load_derived(path, header, i, model, V.mesh, space) for i in range(len(names))]
     basis = Basis(comm, renumber.shape[0], blocks)
     return model, report, Functions(V, basis, subdomains, {f.field.name: f for f in fields})
+
+
+def _transfer(path: Path, V: fem.FunctionSpace, description: Description, size: int) -> csc_array:
+    try:
+        return transfer(V, description, size).tocsc()
+    except InputError as error:
+        raise InputError(f"Cannot load {path}. {error}") from error
 
 
 @contextmanager
@@ -155,20 +168,15 @@ def _load_derived(
     at = f"derived/{index}/"
     with together(mesh.comm), _reading_again(path, header) as file:
         entry = header["derived"][index]
-        name, size, element = (
-            str(entry["name"]),
-            entry["dofs"],
-            element_from(entry["element"], mesh),
-        )
-        description = space | {key: file.array(f"{at}space/{key}") for key in entry["space"]}
-        is_same = element.dim == description["cell_dofs"].shape[1] * description["block_size"][0]
-        archive.require(is_same, "a derived field has another element")
+        name, size = entry["name"], entry["dofs"]
+        description = space | file.arrays(at + "space/", entry["space"])
+        element = derived.read_element(entry["element"], description, mesh)
     W = fem.functionspace(mesh, element)
-    renumber = transfer(W, description, size).tocsc()
+    renumber = _transfer(path, W, description, size)
     blocks, covered = [], np.zeros(renumber.shape[0], int)
     with together(mesh.comm), _reading_again(path, header) as file:
-        for number in range(entry["blocks"]):
-            rows, block = derived.read_block(file, f"{at}blocks/{number}/", model, W, renumber)
+        for folder in file.folders(at + "blocks/", entry["blocks"]):
+            rows, block = derived.read_block(file, folder, model, W, renumber)
             blocks += [] if block is None else [block]
             covered[rows] += 1
         archive.require((covered == 1).all(), "a derived field does not cover its dofs")

@@ -21,7 +21,8 @@ def read_program(file: Archive, at: str = "program/") -> Program:
     operands = file.indices(at + "operands", len(ops))
     starts = file.indices(at + "starts", len(operands) + 1, len(ops) + 1)
     counts = np.diff(starts)
-    require(starts[0] == 0 and has_right_counts(ops, counts), "its program is malformed")
+    is_whole = starts[0] == 0 and starts[-1] == len(operands)
+    require(is_whole and has_right_counts(ops, counts), "its program is malformed")
     require((operands < np.repeat(np.arange(len(ops)), counts)).all(), "its program has a loop")
     return Program(ops, starts, operands, file.numbers(at + "weights", len(operands)))
 

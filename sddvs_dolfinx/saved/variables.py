@@ -55,8 +55,7 @@ def read_inputs(file: Archive, most: int) -> Inputs:
     variables = []
     for index, entry in enumerate(file.header["variables"]):
         name, shape = entry["name"], tuple(entry["shape"])
-        require(isinstance(name, str), "a variable is unknown")
-        require(all(isinstance(axis, int) and axis > 0 for axis in shape), "a shape is invalid")
+        require(all(shape), "a shape is invalid")
         most -= math.prod(shape)
         require(most > 0, "its variables exceed the size limit")
         law = _read_law(file, f"variables/{index}/", entry) if "kind" in entry else _named(entry)
@@ -64,13 +63,12 @@ def read_inputs(file: Archive, most: int) -> Inputs:
         variables.append(Variable(name, law, shape))
     is_free = np.repeat([not v.is_drawn_whole for v in variables], [v.size for v in variables])
     couplings = []
-    for index in range(file.header.get("couplings", 0)):
-        columns = file.indices(f"couplings/{index}/columns", len(is_free))
+    for at in file.folders("couplings/", file.header.get("couplings", 0)):
+        columns = file.indices(at + "columns", len(is_free))
         require(len(columns) > 1 and (np.diff(columns) > 0).all(), "a coupling is out of order")
         require(is_free[columns].all(), "its couplings overlap")
         is_free[columns] = False
-        matrix = _correlation(file, f"couplings/{index}/matrix", len(columns))
-        couplings.append(Coupling(columns, matrix))
+        couplings.append(Coupling(columns, _correlation(file, at + "matrix", len(columns))))
     return Inputs(variables, couplings)
 
 
@@ -86,7 +84,7 @@ def _named(entry: dict[str, Any]) -> Law:
 
 def _read_law(file: Archive, at: str, entry: dict[str, Any]) -> Law:
     kind = entry["kind"]
-    require(kind in _KINDS and isinstance(entry["bounded"], bool), "a variable is unknown")
+    require(kind in _KINDS, "a variable is unknown")
     if kind == "measurements":
         rows = file.array(at + "rows")
         require(rows.ndim in (1, 2) and rows.size, "its measurements have the wrong shape")
