@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import ufl
+from damage import npy
 from dolfinx import fem, mesh
 from problems import flux
 from support import Square, distance
@@ -160,22 +161,11 @@ def test_damaged_and_cut_files_give_the_right_result_or_an_error(tmp_path):
     assert refused > 200
 
 
-def npy(array, shape=None):
-    stream = io.BytesIO()
-    if shape is None:
-        np.save(stream, array)
-    else:
-        np.lib.format.write_array_header_1_0(
-            stream, {"descr": "<f8", "fortran_order": False, "shape": shape}
-        )
-    return stream.getvalue()
-
-
 def in_header(change):
     def edit(content):
         header = json.loads(content)
         change(header)
-        return json.dumps(header)
+        return json.dumps(header).encode()
 
     return edit
 
@@ -195,8 +185,8 @@ def in_array(change):
             "unknown",
         ),
         ("header.json", in_header(lambda h: h["counts"].update(pieces=10**12)), "damaged"),
-        ("gains.npy", lambda _: npy(None, (10**12,)), "limit"),
-        ("gains.npy", lambda _: npy(None, (10**9,)), "size"),
+        ("gains.npy", lambda _: npy(np.ones(2), (10**12,)), "limit"),
+        ("gains.npy", lambda _: npy(np.ones(2), (10**9,)), "size"),
         ("gains.npy", lambda _: npy(np.array([{}, {}])), "numbers"),
         ("program/operands.npy", in_array(lambda a: a + 10**6), "range"),
         ("program/operands.npy", in_array(lambda a: a * 0 + a.max()), "loop"),

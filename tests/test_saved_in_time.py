@@ -1,10 +1,10 @@
 """A saved surrogate that steps in time and is nonlinear: it opens, and damage is refused."""
 
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from damage import members_of, write
 from nonlinear_cases import small_loop
 from stepped_cases import trajectory_errors
 from test_saved import in_array, in_header
@@ -26,16 +26,13 @@ def test_it_opens_whole():
 
 
 def edited(path, member, edit):
-    with zipfile.ZipFile(FILE) as source, zipfile.ZipFile(path, "w") as target:
-        for name in source.namelist():
-            target.writestr(name, edit(source.read(name)) if name == member else source.read(name))
-    return path
+    members = members_of(FILE)
+    return write(path, members, member, [edit(members[member])])
 
 
 def test_each_new_array_is_checked_before_the_kernels_trust_it(tmp_path):
     new = ("clock", "carry/", "rules/", "guesses", "typical", "output_nodes")
-    with zipfile.ZipFile(FILE) as file:
-        members = [name for name in file.namelist() if name.startswith(new)]
+    members = [name for name in members_of(FILE) if name.startswith(new)]
     assert len(members) > 15
     for member in members:
         changes = [lambda a: a[1:], lambda a: a[None]]
