@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 
 import damage
@@ -77,6 +78,17 @@ def test_a_wrong_directory_is_refused_before_anything_is_read(tmp_path):
         for info in file.infolist():  # each fits in the file, as overlapping members would
             info.file_size = info.compress_size = 50_000
     assert "exceed the file" in refusal(path, FIELDS)
+
+
+def test_a_flood_of_checksums_takes_little_memory(tmp_path):
+    flood = b"no\n" * 2**20
+    path = write(tmp_path / "m", members_of(DATA / f"{FIELDS}.sddvs"), CHECKSUMS, [flood])
+    tracemalloc.start()
+    try:
+        assert CHECKSUMS in refusal(path, FIELDS)
+        assert tracemalloc.get_traced_memory()[1] < 8 * len(flood)
+    finally:
+        tracemalloc.stop()
 
 
 def entry(place, value):

@@ -38,7 +38,8 @@ def write(path: Path, header: dict[str, Any], arrays: Iterable[tuple[str, np.nda
                 for name, array in arrays:
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
-                archive.writestr(zipfile.ZipInfo(_CHECKSUMS), "".join(_checksums(archive)))
+                text = "".join(f"{line}\n" for line in _checksums(archive))
+                archive.writestr(zipfile.ZipInfo(_CHECKSUMS), text)
             stream.flush()
             os.fsync(stream.fileno())
     except OSError as error:
@@ -54,7 +55,7 @@ def _checksums(archive: zipfile.ZipFile) -> list[str]:
     The ZIP ties each member to its CRC-32, and the saved list ties the members to each other.
     """
     members = sorted(archive.infolist(), key=lambda info: info.filename)
-    return [f"{m.CRC:08x} {m.filename}\n" for m in members if m.filename != _CHECKSUMS]
+    return [f"{m.CRC:08x} {m.filename}" for m in members if m.filename != _CHECKSUMS]
 
 
 def require(condition: Any, fault: str) -> None:
@@ -91,9 +92,11 @@ class Archive:
     def require_unchanged(self) -> None:
         """That the members are those that were saved together. Version 1 has no list of them."""
         if self.header["version"] > 1 or _CHECKSUMS in self._names:
-            saved = self._read(_CHECKSUMS).decode(errors="replace").splitlines(keepends=True)
-            for line in sorted(set(saved) ^ set(_checksums(self._archive))):
-                raise ValueError(f"{line[9:].strip()!r:.80} does not match {_CHECKSUMS}")
+            lines, saved = _checksums(self._archive), self._read(_CHECKSUMS)
+            most = 2 * len(lines)  # a flood of short lines would take many times its size
+            listed = saved.decode(errors="replace").split("\n", most)
+            for line in sorted(set(listed) ^ {*lines, ""}):
+                raise ValueError(f"{line[9:80]!r} does not match {_CHECKSUMS}")
 
     def count(self, folder: str) -> int:
         """The number of arrays and folders directly in ``folder``."""
