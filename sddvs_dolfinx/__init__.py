@@ -1,4 +1,4 @@
-"""Surrogates of PDEs with random inputs, for FEniCSx.
+"""Surrogates of FEniCSx problems with random inputs: steady or in time, linear or not.
 
 Names load on first use, so that ``load`` works where DOLFINx is not installed.
 """

@@ -1,11 +1,11 @@
 """Derived fields: their values, their statistics, and their way through a file."""
 
-import zipfile
 from pathlib import Path
 
 from mpi4py import MPI
 
 import basix.ufl
+import damage
 import numpy as np
 import pytest
 import ufl
@@ -179,8 +179,7 @@ def in_field(**changes):
     ],
 )
 def test_a_damaged_field_is_refused(member, edit, tmp_path):
-    with zipfile.ZipFile(VERSION_2) as source, zipfile.ZipFile(tmp_path / "m", "w") as target:
-        for name in source.namelist():
-            target.writestr(name, edit(source.read(name)) if name == member else source.read(name))
+    members = damage.members_of(VERSION_2)
+    damage.write(tmp_path / "m", members, member, [edit(members[member])])
     with pytest.raises(sddvs.InputError):
         sddvs.load(tmp_path / "m", fem.functionspace(Square(n=2).mesh, ("Lagrange", 2)))

@@ -15,6 +15,7 @@ import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.online.distributions import law_of
 from sddvs_dolfinx.online.laws import SciPyLaw
 from sddvs_dolfinx.saved.tabulation import named, tabulated
+from sddvs_dolfinx.saved.variables import _named
 
 DATA = np.array([2.5, 1.0, 4.0, 1.0, 3.0])
 ROWS = np.array([[1.0, 9.0], [2.0, 2.5], [9.0, 1.0], [1.5, 7.0]])
@@ -318,3 +319,16 @@ def test_a_stable_law_is_saved_in_its_own_parameterisation(alpha):
     given.parameterization = "S0"
     again = st.levy_stable(*named(SciPyLaw(given))["args"])
     assert again.cdf(11) == pytest.approx(given.cdf(11), abs=1e-6)
+
+
+def test_a_stable_law_is_loaded_as_it_was_saved(monkeypatch):
+    expected = st.levy_stable(1.5, 0.8).cdf(1)
+    monkeypatch.setattr(st.levy_stable, "parameterization", "S0")
+    law = _named({"family": "levy_stable", "args": [1.5, 0.8], "kwds": {}, "name": "k"})
+    assert law.distribution.cdf(1) == pytest.approx(expected)
+
+
+def test_quantiles_that_scipy_gives_only_one_by_one(monkeypatch):
+    law = law_of(st.uniform(1, 2), None)
+    monkeypatch.setattr(law.distribution, "ppf", lambda q: 1 + 2 * np.reshape(q, ()))
+    assert law.from_uniform(np.array([[0.25], [0.5]])).tolist() == [[1.5], [2]]

@@ -178,3 +178,12 @@ def test_a_displacement_that_was_interpolated(s):
     with warns("no problem uses 'stretch'"):
         sddvs.RandomProblem(*forms, displacement=move)
     sddvs.RandomProblem(*forms, displacement=stretch * move)
+
+
+def test_a_displacement_in_other_units(s):
+    forms = s.k * s.square.u * s.square.v * s.square.dx, s.square.v * s.square.dx
+    problem = sddvs.RandomProblem(
+        *forms, displacement=ufl.as_vector([-1e3 * s.k * s.square.x[0], 0])
+    )
+    with pytest.raises(sddvs.InputError, match="in the mesh's units"):
+        problem.train(1e-2)

@@ -1,6 +1,5 @@
 """Newton's method, full and reduced, with the options and the material laws that users bring."""
 
-
 from mpi4py import MPI
 
 import nonlinear_cases as cases

@@ -59,7 +59,10 @@ class SciPyLaw(Law):
 
     def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
         inverse = getattr(self.distribution, "icdf", None) or self.distribution.ppf
-        return inverse(uniform)
+        try:
+            return inverse(uniform)
+        except ValueError:  # SciPy 1.15 fails on a Mixture for arrays that reach far into the tails
+            return np.vectorize(inverse, [float])(uniform)
 
 
 @dataclass(eq=False)

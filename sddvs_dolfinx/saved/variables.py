@@ -77,7 +77,10 @@ def _named(entry: dict[str, Any]) -> Law:
     require(family is not None, "a variable is unknown")
     keywords = {key: float(value) for key, value in entry["kwds"].items()}
     try:
-        return law_of(family(*map(float, entry["args"]), **keywords), entry["name"])
+        frozen = family(*map(float, entry["args"]), **keywords)
+        if hasattr(frozen, "parameterization"):  # a script may have changed levy_stable's default
+            frozen.parameterization = "S1"
+        return law_of(frozen, entry["name"])
     except InputError as error:
         raise ValueError("a distribution has invalid parameters") from error
 
