@@ -66,6 +66,10 @@ def test_a_thickness_and_other_data_are_no_time(s):
     sddvs.RandomProblem(**euler(s, source=t * ufl.exp(s.d) + ufl.max_value(s.b - s.c, 0)))
 
 
+def test_a_phase_of_zero_is_no_time(s):
+    sddvs.RandomProblem(**euler(s, source=ufl.sin(s.d + s.c), time=s.d))
+
+
 def test_the_earlier_time_of_crank_nicolson(s):
     with warns("looks like a time.*schedule="):
         sddvs.RandomProblem(**euler(s, source=ufl.sin(s.c) + ufl.sin(s.d), time=s.d))

@@ -81,7 +81,7 @@ def frozen_in_time(
     with together(u.function.function_space.mesh.comm):
         found += _of_swapped(stepping, variables)
         found += _of_steps(stepping, numbers, variables)
-        found += _of_times(stepping, numbers, _shaped(uses), variables)
+        found += _of_times(stepping, numbers, _shaped(uses, stepping.time), variables)
         for message in found:
             warn(message)
     return [_listed(thing, variables) for thing in frozen]
@@ -112,11 +112,11 @@ def _subject(thing: Any, variables: Sequence[tuple[str, Any]]) -> str:
     return f"The {kind} {names[0]!r}" if names else f"A {kind}"
 
 
-def _shaped(uses: Sequence[Any]) -> set[Any]:
-    """The Constants under a sine, a condition or the like, with no Function beside them."""
+def _shaped(uses: Sequence[Any], time: Any) -> set[Any]:
+    """The Constants under a sine, a condition or the like, with no Function or ``time`` there."""
     nodes = (node for use in uses for node in extract_type(use, _SHAPING))
     own = (extract_type(n, uc.Constant) for n in nodes if not extract_type(n, uc.FormArgument))
-    return set().union(*own)
+    return set().union(*(constants for constants in own if time not in constants))
 
 
 def _of_times(

@@ -117,7 +117,7 @@ def failures():
 
     dropped = s.case(k * flux(s.u, s.v) * s.dx).problem()
     dropped.solve([1.5])
-    matrix = dropped._kept[0]._system.matrix
+    matrix = dropped._kept[0].system.matrix
     del dropped
     assert not matrix  # PETSc would not free it on its own in parallel
 
