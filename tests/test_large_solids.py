@@ -36,7 +36,7 @@ def solvers(monkeypatch):
 
 def iterations_of(problem, xi):
     problem.solve(xi)
-    return problem._kept[0]._ksp.getIterationNumber()
+    return problem._kept[0].inverse._ksp.getIterationNumber()
 
 
 @pytest.mark.parametrize(

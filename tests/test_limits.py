@@ -67,11 +67,12 @@ def test_results_that_could_not_be_held(trained, monkeypatch):
         lambda: model.gradient(xi[:20_000]),
         lambda: model.solution(xi[:4000]),
         lambda: problem.solve(xi[:4000]),
-        lambda: model.sobol("end", 2**20),
         lambda: unkept.quantile(0.5),
     ):
         with pytest.raises(sddvs.InputError, match="GiB, and this process can have"):
             call()
+    with pytest.raises(sddvs.InputError, match="The indices of 'end' would take"):
+        model.sobol("end", 2**17)
     assert np.array_equal(model.outputs(xi[:100])["end"], model.outputs(xi[:200])["end"][:100])
     assert stats.outputs["end"].quantile(0.5) > 0
 

@@ -155,8 +155,8 @@ def test_what_is_refused():
         {"snes_linesearch_type": "none", "snes_rtol": 1e-2, "snes_error_if_not_converged": True},
         {"ksp_type": "gmres", "pc_type": "ilu", "snes_max_it": 20},
         {"snes_lag_jacobian": 3},
-        {"-ksp_type": "gmres", "-pc_type": "ilu", "ksp_diagonal_scale": None},
-        {"ksp_type": "preonly", "pc_type": "redundant", "ksp_reuse_preconditioner": True},
+        {"-ksp_type": "gmres", "-pc_type": "ilu"},
+        {"ksp_type": "preonly", "pc_type": "redundant"},
         {"snes_type": "newtontr", "pc_type": "lu"},
     ],
 )

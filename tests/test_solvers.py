@@ -68,3 +68,10 @@ def test_an_unsymmetric_matrix_has_no_more_fill_than_in_plain_dolfinx(options, m
     solvers = problem._kept[0].inverse._ksp, plain.solver
     ours, theirs = (ksp.getPC().getFactorMatrix().getMumpsInfog(29) for ksp in solvers)
     assert 0 < ours < 1.3 * theirs
+
+
+@pytest.mark.parametrize("key", ["ksp_diagonal_scale", "ksp_reuse_preconditioner"])
+def test_options_that_would_change_the_matrix_or_keep_old_factors(key):
+    case, samples = blocks(2, 24), [[0.2, 0.4, 0.6, 0.8], [0.9, 0.1, 0.3, 0.5]]
+    found = case.problem(petsc_options=LU | {key: True}).solve(samples)
+    assert distance(found[1], case.plain_solver()(samples[1])) < 1e-11
