@@ -13,7 +13,7 @@ from .errors import InputError
 from .forms.boundary import Boundary, RandomDirichletBC, checked_conditions
 from .forms.equations import Equations, sorted_terms
 from .forms.integrals import compiled, deep_recursion
-from .forms.left_out import frozen_in_time, warn_of_missing_stepping
+from .forms.left_out import default_starts, frozen_in_time, warn_of_missing_stepping
 from .forms.roles import check_roles, warn_of_fixed_shape, warn_of_unused
 from .forms.shapes import Shape
 from .forms.stand_in import StandIn
@@ -109,15 +109,14 @@ class Discretisation:
         check_roles(equations, bcs, shape, stand_in, self.binding, stepping)
         if shape is not None:
             warn_of_fixed_shape(shape, V.mesh)
-        #: In time, the user's Constants and Functions that are the same in every step.
-        self.frozen: list[str] = []
+        #: What a time loop takes from the script unasked, for the user to check, by kind.
+        self.assumed: dict[str, list[str]] = {}
         if stepping is None:
             warn_of_missing_stepping(equations.forms, V.mesh.comm)
         else:
             warn_of_unused(stepping, stand_in, [*equations.forms, *asked], uses, plain)
-            self.frozen = frozen_in_time(
-                stepping, stand_in, self.binding, equations.forms, uses, plain
-            )
+            frozen = frozen_in_time(stepping, stand_in, self.binding, equations.forms, uses, plain)
+            self.assumed = {"starts from": default_starts(stepping, u), "frozen in time": frozen}
         self._stepping, self._states = stepping, States(V, weights, starts, self.binding)
 
         self._equations = equations.mapped(

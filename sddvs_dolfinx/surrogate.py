@@ -58,9 +58,9 @@ class Surrogate:
         report: Report,
         functions: Any = None,
         validator: Callable[[np.ndarray, bool | None], Validation] | None = None,
-        frozen: Sequence[str] = (),
+        assumed: dict[str, list[str]] | None = None,
     ) -> None:
-        self._frozen = list(frozen)
+        self._assumed = assumed or {}
         self._model, self._functions, self._validator = model, functions, validator
         self._comm = functions.basis.comm if functions else Serial()
         self.names, self.report = list(model.inputs.names), report
@@ -233,8 +233,7 @@ class Surrogate:
         in_time = []
         if self.times is not None:
             in_time.append(("steps", f"{len(self.times)}, up to the time {self.times[-1]:g}"))
-        if self._frozen:
-            in_time.append(("frozen in time", shortened(self._frozen)))
+        in_time += [(kind, shortened(items)) for kind, items in self._assumed.items() if items]
         return [
             ("inputs", self._model.inputs.listed()),
             *in_time,

@@ -192,7 +192,7 @@ class Problem:
             report,
             Functions(discrete.V, candidate.basis, tags, derived),
             partial(validate, discrete, candidate, promises),
-            discrete.frozen,
+            discrete.assumed,
         )
 
     def schur_complement(

@@ -1,5 +1,6 @@
 """What a loop changes and ``Stepping`` does not name draws a warning, and fixed data none."""
 
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -134,9 +135,10 @@ def test_time_and_step_swapped(s):
 def test_stepping_left_out_of_the_problem(s):
     given = euler(s)
     loop = given.pop("stepping")
-    with warns("Pass stepping=loop"):
+    with warns("Pass it as stepping="):
         sddvs.RandomProblem(**given)
     sddvs.RandomProblem(**given, stepping=loop)
+    sddvs.RandomProblem(**given)  # one step beside the loop may be meant
 
 
 def test_a_miswired_update(s):
@@ -167,6 +169,17 @@ def test_the_model_lists_what_is_frozen(s):
     model = sddvs.RandomProblem(**euler(s, source=power), bcs=[held]).train(1e-2)
     (line,) = (line for line in str(model).splitlines() if "frozen in time" in line)
     assert sorted(line.split("time")[1].strip().split(", ")) == ["power = 0.5", "the Function rim"]
+    assert re.search("starts from +f = 2 to 3\n", str(model))
+
+
+def test_a_state_that_the_scripts_own_loop_has_left_at_its_end(s):
+    s.uh.x.array[:] = s.a.x.array
+    loop = {"source": s.c, "time": s.c}
+    sddvs.RandomProblem(**euler(s, **loop))
+    s.c.value = TIMES[-1]
+    with warns("own loop seems to have run"):
+        sddvs.RandomProblem(**euler(s, **loop))
+    sddvs.RandomProblem(**euler(s, **loop, initial={s.a: s.a.copy()}))
 
 
 def test_a_steady_form_that_the_script_iterates_on(s):

@@ -83,6 +83,7 @@ def test_a_step_that_is_not_linear(script, message):
 def test_other_refusals(script):
     s, stepping = script.square, sddvs.Stepping(**script.loop)
     held = fem.dirichletbc(script.old, s.dofs(s.left))
+    steady = sddvs.RandomProblem(script.forms[0], s.v * s.dx)
     for message, call in {
         "needs u=": lambda: sddvs.RandomProblem(*script.forms, stepping=stepping),
         "must be an sddvs.Stepping": lambda: script.problem(stepping=script.loop),
@@ -92,7 +93,7 @@ def test_other_refusals(script):
         "has no stepping": lambda: script.problem(
             stepping=None, outputs={"a": sddvs.Peak([[0, 0]])}
         ),
-        "steady problem has no step 3": lambda: script.problem(stepping=None).solve([1, 1, 2], 3),
+        "steady problem has no step 3": lambda: steady.solve([1, 1], 3),
         "would not change": lambda: setattr(stepping, "times", [0, 1]),
     }.items():
         with pytest.raises(sddvs.InputError, match=message):

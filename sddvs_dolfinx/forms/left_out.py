@@ -17,7 +17,7 @@ from ufl.algorithms.analysis import extract_type
 from ..errors import warn
 from ..inputs.binding import Binding
 from ..inputs.script_names import script_variables
-from ..inputs.stepping import Stepping
+from ..inputs.stepping import UNUSED, Stepping
 from ..internals import is_value_of
 from ..parallel import Comm, owned_size, together, total
 from .piecewise import Labels
@@ -40,12 +40,11 @@ def warn_of_missing_stepping(forms: Sequence[Any], comm: Comm) -> None:
     """For a steady problem. Collective."""
     held = {function for form in forms for function in form.coefficients()}
     with together(comm):
-        for name, value in script_variables():
-            if isinstance(value, Stepping) and held & value.update.keys():
-                warn(
-                    f"The forms hold a state of the script's {name!r}, but the problem has no "
-                    f"stepping, and so is one steady step. Pass stepping={name}."
-                )
+        if any(held & stepping.update.keys() for stepping in UNUSED):
+            warn(
+                "The forms hold the state of a Stepping that no problem has, so this one is a "
+                "single steady step. Pass it as stepping=."
+            )
 
 
 def frozen_in_time(
@@ -60,6 +59,7 @@ def frozen_in_time(
 
     ``forms`` are the equations, and ``uses`` all that may hold data.
     """
+    UNUSED.discard(stepping)
     variables = list(script_variables())
     data = set().union(*(extract_type(use, (uc.Constant, uc.Coefficient)) for use in uses))
     data |= {
@@ -85,6 +85,26 @@ def frozen_in_time(
         for message in found:
             warn(message)
     return [_listed(thing, variables) for thing in frozen]
+
+
+def default_starts(stepping: Stepping, u: fem.Function) -> list[str]:
+    """The ranges of the states with no ``initial``. Warns if a loop left them so. Collective."""
+    V, variables, listed = u.function_space, list(script_variables()), []
+    is_over = stepping.time is not None and _is_at(stepping, stepping.time)[-1]
+    for state, kept in stepping.present.items():
+        values, last = kept.x.array[: owned_size(V)], u.x.array[: owned_size(V)]
+        own = -values.min(initial=np.inf), values.max(initial=-np.inf), (values != last).any()
+        low, high, differs = np.max(V.mesh.comm.allgather(own), axis=0) * [-1, 1, 1]
+        span = f"{low + 0:g}" if low == high else f"{low + 0:g} to {high:g}"
+        listed.append(f"{[*_names(state, variables), state.name][0]} = {span}")
+        with together(V.mesh.comm):
+            if is_over and low < high and not differs:
+                warn(
+                    f"{_subject(state, variables)} equals u, and the time is at its end, so your "
+                    "own loop seems to have run. The surrogate starts from these values. Give the "
+                    "start in initial=."
+                )
+    return listed
 
 
 def _listed(thing: Any, variables: Sequence[tuple[str, Any]]) -> str:
@@ -119,13 +139,17 @@ def _shaped(uses: Sequence[Any], time: Any) -> set[Any]:
     return set().union(*(constants for constants in own if time not in constants))
 
 
+def _is_at(stepping: Stepping, constant: fem.Constant) -> np.ndarray:
+    """For each of the times."""
+    return np.abs(stepping.times - constant.value) <= 1e-9 * np.abs(stepping.times).max()
+
+
 def _of_times(
     stepping: Stepping, frozen: list[Any], shaped: set[Any], variables: Sequence[tuple[str, Any]]
 ) -> Iterator[str]:
     """A time stands at the start, or at the end if the script has run its own loop."""
-    times = stepping.times
     for constant in frozen:
-        is_at = np.abs(times - constant.value) <= 1e-9 * np.abs(times).max()
+        is_at = _is_at(stepping, constant)
         is_named = any(map(_TIME.fullmatch, _names(constant, variables)))
         is_over = is_at[-1] and stepping.time is None
         is_likely = constant in shaped and constant.value != 1 and (is_at[0] or is_over)

@@ -3,6 +3,7 @@
 from bisect import bisect
 from collections.abc import Iterable, Mapping
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from dolfinx import fem
@@ -12,6 +13,9 @@ from ..limits import MOST_SCHEDULED, MOST_STEPS, length_of, within
 from ..online.clock import Clock
 from .fixed_attributes import fixed_attributes
 from .variables import RandomVariable
+
+#: Those that no problem has taken yet.
+UNUSED: "WeakSet[Stepping]" = WeakSet()
 
 
 @fixed_attributes(
@@ -94,6 +98,7 @@ class Stepping:
         self.fixed = _checked_fixed(fixed, [*self.update, *(c for c, _, _ in self.constants)])
         #: The states' values now, for those with no initial value.
         self.present = {state: state.copy() for state in self.update if state not in self.initial}
+        UNUSED.add(self)
 
     def __repr__(self) -> str:
         return f"Stepping from {self.times[0]:g} to {self.times[-1]:g} in {len(self.clock)} steps"
