@@ -59,7 +59,6 @@ def frozen_in_time(
 
     ``forms`` are the equations, and ``uses`` all that may hold data.
     """
-    UNUSED.discard(stepping)
     variables = list(script_variables())
     data = set().union(*(extract_type(use, (uc.Constant, uc.Coefficient)) for use in uses))
     data |= {

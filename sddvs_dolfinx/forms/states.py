@@ -13,7 +13,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..errors import InputError
 from ..inputs.binding import Binding
-from ..inputs.stepping import Stepping
+from ..inputs.stepping import UNUSED, Stepping
 from ..online.program import Graph
 from ..parallel import together
 from .boundary import Boundary, RandomDirichletBC
@@ -39,6 +39,7 @@ def checked_states(stepping: Any, V: fem.FunctionSpace, u: Any) -> list[fem.Func
         return []
     if not isinstance(stepping, Stepping):
         raise InputError(f"stepping must be an sddvs.Stepping, not {type(stepping).__name__}.")
+    UNUSED.discard(stepping)
     if u is None:
         raise InputError(
             "stepping needs u=, the Function that stands for a step's solution in update. Pass it "

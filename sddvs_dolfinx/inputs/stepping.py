@@ -14,7 +14,7 @@ from ..online.clock import Clock
 from .fixed_attributes import fixed_attributes
 from .variables import RandomVariable
 
-#: Those that no problem has taken yet.
+#: Those that no problem was given yet.
 UNUSED: "WeakSet[Stepping]" = WeakSet()
 
 
