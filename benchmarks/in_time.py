@@ -110,6 +110,7 @@ def against_pymor():
     pod_offline, rom = fastest(by_pod, 2)
     return {
         "offline": offline,
+        "share": model.report.timings["full solves"] / offline,
         "solves": model.report.full_solves,
         "modes": model.coefficients(tests[0]).shape[-1],
         "error": model.validate(TESTS, 1).mean,

@@ -195,6 +195,11 @@ def splitting():
         "Compilations | Lines printed | Seconds",
         [(r["compilations"], r["printed lines"], r["seconds"])],
     )
+    table(
+        "Inverted cells that a surrogate misses",
+        "Modes of the displacement | Samples that invert a cell | Of those, answered",
+        [(terms, *isolated("scaling", "missed_inversions", terms)) for terms in (3, 20)],
+    )
 
 
 def in_time():
@@ -207,6 +212,7 @@ def in_time():
         ("The same, one a call", "single", "pod online"),
     ]:
         rows.append((label, r[ours], r[theirs], r[theirs] / r[ours]))
+    rows.append(("Of our training, in full trajectories", f"{r['share']:.0%}", "", ""))
     table("Blocks 3×3 in time", " | Ours | pyMOR | Times faster", rows)
     sizes = [(8, 72, 100), (3, 318, 1000)]
     runs = [isolated("in_time", "training", *size) for size in sizes]

@@ -81,3 +81,23 @@ def splitting():
     return fastest(lambda: Discretisation(Equations(a, case.L), bcs=case.bcs).affine(0, TOL, TOL))[
         0
     ]
+
+
+def missed_inversions(terms):
+    """Of samples far out that turn a cell inside out: how many, and how many get an answer."""
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+    V = fem.functionspace(square, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    lift = sddvs.RandomField(V, sddvs.Matern(0.01, 0.25, 2.5), terms=terms)
+    a, displacement = (problems.flux(u, v) + u * v) * ufl.dx, ufl.as_vector([0, lift.expression])
+    model = sddvs.RandomProblem(a, v * ufl.ds, displacement=displacement).train(1e-2)
+    samples = model.sample(4000, 1) * np.geomspace(2, 40, 4000)[:, None]
+    moves = (samples * lift.eigenvalues**0.5) @ [mode.x.array for mode in lift.modes]
+    (x, y, _), cells = V.tabulate_dof_coordinates().T, V.dofmap.list
+
+    def areas(y):
+        dx, dy = (np.diff(along[..., cells]) for along in (x, y))
+        return dx[..., 0] * dy[..., 1] - dx[..., 1] * dy[..., 0]
+
+    turned = samples[(areas(y + moves) / areas(y) <= 0).any(axis=1)]
+    return len(turned), int(np.isfinite(model.error_estimate(turned)).sum())
