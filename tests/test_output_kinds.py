@@ -254,6 +254,14 @@ def test_an_expression_that_is_not_finite_where_the_solution_is_unremarkable(kin
         ask(s, **UNDEFINED[kind](s, expression)).train(1e-4)
 
 
+def test_a_hoop_strain_on_the_axis_is_refused_with_a_remedy_that_works(s):
+    hoop = (1 + s.uh) / ufl.SpatialCoordinate(s.mesh)[0]
+    with pytest.raises(sddvs.InputError, match=r"off the axis.*DG0"):
+        ask(s, sddvs.Maximum(hoop, s.V)).train(1e-4)
+    model = ask(s, sddvs.Maximum(hoop, fem.functionspace(s.mesh, ("DG", 0)))).train(1e-4)
+    assert np.isfinite(model.outputs(model.sample(5))["q"]).all()
+
+
 def test_a_copy_of_the_solution_is_pointed_out(s):
     with pytest.warns(sddvs.SddvsWarning, match="'q' does not hold the Function given as u="):
         ask(s, s.k * s.uh.copy() ** 2 * s.dx)

@@ -219,7 +219,7 @@ def test_tails_that_turn_cells_inside_out_are_not_learned_from(monkeypatch):
 
 def test_separation_names_a_sample_that_turns_a_cell_inside_out():
     s = shaken(Square(n=12))
-    with pytest.raises(sddvs.InputError, match=r"inside out for the sample k\[0\] = "):
+    with pytest.raises(sddvs.InputError, match=r"inside out for the sample k\[0\] = .*more widely"):
         pulled_back(s.case(flux(s.u, s.v) * s.dx), 8 * bump(s)).problem().train()
 
 

@@ -67,7 +67,10 @@ def test_a_bad_loop(script, message):
 TERMS = {
     "L multiplies one": lambda s, u, v: (0, s.old * s.older * v),
     "not linear in its states: L": lambda s, u, v: (0, ufl.conditional(s.old > 0, 1, 0) * v),
-    "not linear in its states: a.*RandomNonlinearProblem": lambda s, u, v: (s.old * u * v, 0),
+    "not linear in its states: a.*ufl.action.*RandomNonlinearProblem": lambda s, u, v: (
+        s.old * u * v,
+        0,
+    ),
     "a or L holds u": lambda s, u, v: (0, s.u * v),
 }
 
