@@ -46,8 +46,7 @@ def take_up(used: Iterable[Record], domain: Any) -> None:
         if record.reminder:
             record.reminder.detach()
     frozen = []
-    for record in [record for record in list(_new.values()) if record.domain is domain]:
-        name = repr(record.description.name or record.symbol)
+    for record, name in _unused(domain):
         if record.was_read:
             del _new[record.serial]
             frozen.append(name)
@@ -69,5 +68,10 @@ def take_up(used: Iterable[Record], domain: Any) -> None:
 
 def unused_names(domain: Any) -> list[str]:
     """Of the variables on a mesh that no problem has taken up."""
+    return [name for _, name in _unused(domain)]
+
+
+def _unused(domain: Any) -> list[tuple[Record, str]]:
+    """Each with its name for a message."""
     records = (record for record in list(_new.values()) if record.domain is domain)
-    return [repr(record.description.name or record.symbol) for record in records]
+    return [(record, repr(record.description.name or record.symbol)) for record in records]

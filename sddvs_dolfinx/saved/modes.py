@@ -18,7 +18,7 @@ from ..online.basis import Basis, Block
 from ..online.derived import DerivedField
 from ..online.model import ReducedModel
 from ..outputs.spaces import recipe_of
-from ..parallel import together
+from ..parallel import global_size, together
 from ..report import Report
 from ..subdomains.dof_layout import global_dofs
 from . import archive, derived
@@ -84,7 +84,7 @@ def save(path: Path, header: dict[str, Any], arrays: Iterator[Any], functions: F
                     {
                         "name": name,
                         "element": recipe_of(W),
-                        "dofs": W.dofmap.index_map.size_global * W.dofmap.index_map_bs,
+                        "dofs": global_size(W),
                         "space": list(differing[f"derived/{i}/space/"]),
                         "blocks": sum(count[f"derived/{i}/blocks/"] for count in counts),
                     }
