@@ -46,7 +46,7 @@ def fine():
 def test_only_the_nonlinear_subdomain_has_points_and_iterates(fine):
     _, model = fine
     (rule,) = model._model.nonlinearity.cubatures
-    assert rule.subdomain == 1
+    assert rule.superelement == 1
     assert len(rule.points) == model.report.terms["points"] < 2 * 18**2 * 3 / 6
     assert model._model.evaluator.system.first_front > 0
     assert [s.interior_modes for s in model.report.subdomains.values()][2:] == [1, 1]

@@ -63,6 +63,7 @@ class GalerkinReduction:
             training.typical,
             self._scale,
             training.estimator.probes,
+            training.estimator.stiffness,
             training.aim,
         )
         self._cubatures = CubatureFitter(setup)

@@ -75,6 +75,7 @@ class CubatureSetup:
     typical: np.ndarray
     dof_sizes: np.ndarray
     probes: Callable[[int], scipy.sparse.csr_array]
+    stiffness: Callable[[int], np.ndarray]
     aim: float
 
 
@@ -218,6 +219,7 @@ class CubatureFitter:
             term.table.points(task.fields, cubature.rows),
             (on_dofs @ test).reshape(len(cubature), term.width, test.shape[1]),
             (on_dofs @ self._setup.probes(s)).toarray(),
+            self._setup.stiffness(s),
             task.reduced_tangent,
         )
 

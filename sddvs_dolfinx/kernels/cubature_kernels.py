@@ -84,7 +84,7 @@ def packed(
     leaves = results = 0
     for cubature, number in zip(cubatures, numbers, strict=True):
         points, integrand = cubature.points, cubature.points.integrand
-        own = place[superelements[cubature.subdomain].unknowns]
+        own = place[superelements[cubature.superelement].unknowns]
         lists = integrand.data, integrand.leaves, integrand.results, integrand.stages[1]
         sizes.append([len(points), *map(len, lists), len(own)])
         nodes += [number[listed] for listed in lists]

@@ -28,27 +28,35 @@ NO_STATES = StateUpdate(*np.empty((3, 0), np.int64))
 
 @dataclass(frozen=True)
 class Cubature:
-    """The nonlinear terms of one subdomain, hyper-reduced to P points.
+    """A nonlinear term of one superelement, hyper-reduced to P points.
 
     This is the online half of empirical cubature (Farhat et al. 2014; Hernández et al. 2017). Let
-    ``g[p, i]`` be result i of the integrand at point p. The terms add ``Σ g[p, i] tests[p, i]`` to
-    the equations of the subdomain's m unknowns.
+    ``g[p, i]`` be result i of the integrand at point p. The term adds ``Σ g[p, i] tests[p, i]`` to
+    the equations of the superelement's m unknowns.
+
+    An exact polynomial has the same form, with a single point. Its leaves are the coefficients of
+    the modes, its results are their monomials times factors, and its tests are a dense tensor.
 
     Attributes:
-        subdomain: The index of the subdomain's superelement.
-        points: The integrand at the points. Its first m nodes are the subdomain's unknowns.
+        superelement: The index of that superelement.
+        points: The integrand at the points. Its first m nodes are the superelement's unknowns.
         tests: The test functions times the cubature's weights, ``(P, results, m)``.
         probes: The map from g to its share of the residual's sketch,
             ``(P × results, parts × probes)``.
-        tangent: The terms' Jacobian at a typical solution, ``(m, m)``. It only serves to order the
+        stiffness: The node of each of those parts, as in ``Sketch``.
+        tangent: The term's Jacobian at a typical solution, ``(m, m)``. It only serves to order the
             elimination.
+        slopes: For a polynomial, rows (i, j, k) which say that the derivative of result i by
+            unknown j has result k as a summand. Other terms have None.
     """
 
-    subdomain: int
+    superelement: int
     points: Points
     tests: np.ndarray
     probes: np.ndarray
+    stiffness: np.ndarray
     tangent: np.ndarray
+    slopes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

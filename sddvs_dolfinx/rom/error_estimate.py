@@ -58,21 +58,21 @@ def residual_sums(
     sketches: Sequence[Sketch],
     values_of: Callable[[np.ndarray], np.ndarray],
     shape: tuple[int, int],
-    nonlinear: Iterable[tuple[int, np.ndarray]] = (),
+    nonlinear: Iterable[tuple[np.ndarray, np.ndarray]] = (),
 ) -> np.ndarray:
     """The sketches Yᵀr of the residual and Yᵀf of the load, each of ``shape`` = (samples, probes).
 
     ``values_of`` gives the values of some nodes, with a row for each sample. ``nonlinear`` yields
-    the index of a sketch together with Yᵀ times that subdomain's nonlinear terms.
+    the stiffness nodes of some parts, together with Yᵀ times a nonlinear term on those parts.
     """
     sums = np.zeros((2, *shape))
 
-    def over_parts(sketch: Sketch, term: np.ndarray) -> np.ndarray:
-        weights = 1 / np.maximum(np.abs(values_of(sketch.stiffness)), 1e-30)
-        return (weights[:, None] @ term.reshape(shape[0], len(sketch.stiffness), shape[1]))[:, 0]
+    def over_parts(stiffness: np.ndarray, term: np.ndarray) -> np.ndarray:
+        weights = 1 / np.maximum(np.abs(values_of(stiffness)), 1e-30)
+        return (weights[:, None] @ term.reshape(shape[0], len(stiffness), shape[1]))[:, 0]
 
-    for index, term in nonlinear:
-        sums[0] -= over_parts(sketches[index], term)
+    for stiffness, term in nonlinear:
+        sums[0] -= over_parts(stiffness, term)
     for sketch in sketches:
         terms, modes, parts, probes = sketch.operator.shape
         products = values_of(sketch.factors)[:, :, None] * values_of(sketch.coefficients)[:, None]
@@ -80,7 +80,7 @@ def residual_sums(
         loads = sketch.load.reshape(len(sketch.load), parts * probes)
         load = values_of(sketch.load_factors) @ loads
         residual = load - products.reshape(shape[0], terms * modes) @ operator
-        sums += over_parts(sketch, residual), over_parts(sketch, load)
+        sums += over_parts(sketch.stiffness, residual), over_parts(sketch.stiffness, load)
     return sums
 
 

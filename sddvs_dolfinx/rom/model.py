@@ -206,7 +206,7 @@ class ReducedModel:
         cubatures = self.nonlinearity.cubatures if self.nonlinearity else []
         nodes = [self.coefficient_nodes, self.defects]
         nodes += [sketch.nodes for sketch in self.sketches]
-        nodes += [cubature.points.nodes for cubature in cubatures]
+        nodes += [np.append(own.points.nodes, own.stiffness) for own in cubatures]
         wanted = np.unique(np.concatenate(nodes))
 
         # The longest row of any temporary array decides how many samples are taken at once.
@@ -237,7 +237,7 @@ class ReducedModel:
 
         instants = self.time_grid.rows(batch, steps)
         nonlinear = (
-            (own.subdomain, own.points.values(instants, values_of(own.points.nodes)).T @ own.probes)
+            (own.stiffness, own.points.values(instants, values_of(own.points.nodes)).T @ own.probes)
             for own in cubatures
         )
         shape = len(values), len(self.groups[0].gram) * PROBES

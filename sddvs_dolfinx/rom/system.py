@@ -95,7 +95,8 @@ def reduced_system(
     cubatures = nonlinearity.cubatures if nonlinearity else []
     tangents: dict[int, np.ndarray] = {}
     for cubature in cubatures:
-        tangents[cubature.subdomain] = tangents.get(cubature.subdomain, 0) + cubature.tangent
+        index = cubature.superelement
+        tangents[index] = tangents.get(index, 0) + cubature.tangent
     plan = analyse(superelements, unknowns, tangents)
     matrix_nodes = joined(superelement.factors for superelement in superelements)
     nodes = [unknowns, matrix_nodes, *(superelement.load_factors for superelement in superelements)]
@@ -108,7 +109,7 @@ def reduced_system(
     for cubature, renumbered in zip(cubatures, renumberings, strict=True):
         once, _ = cubature.points.integrand.stages
         nodes += [renumbered[once], cubature.points.nodes]
-    touched = unknowns[joined(superelements[subdomain].unknowns for subdomain in tangents)]
+    touched = unknowns[joined(superelements[index].unknowns for index in tangents)]
     first_row = np.isin(plan.nodes, touched).argmax()
     front_ends = np.cumsum(plan.fronts.shapes[:, 0])
     return program, replace(

@@ -26,7 +26,7 @@ type Arrays = dict[str, np.ndarray]
 FORMAT = "sddvs-dolfinx surrogate"
 
 #: The version of the format that is written. All earlier ones can be read.
-VERSION = 2
+VERSION = 3
 
 #: A parsed header takes many times the memory of its text, so the text is limited to 16 MiB.
 _MOST_HEADER_BYTES = 2**24

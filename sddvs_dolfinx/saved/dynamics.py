@@ -1,11 +1,11 @@
 """What a saved model has beyond a steady linear one: its time grid, states and nonlinear terms."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from ..kernels.dynamics import NO_STATES, Cubature, Nonlinearity, StateUpdate
+from ..rom.error_estimate import PROBES
 from ..rom.model import ReducedModel
 from ..runtime.limits import MOST_SCHEDULED, MOST_STEPS
 from ..sampling.time_grid import STEADY, TimeGrid
@@ -27,7 +27,7 @@ def describe_dynamics(model: ReducedModel) -> tuple[dict[str, Any], Arrays]:
         }
     if (nonlinearity := model.nonlinearity) is not None:
         header["nonlinearity"] = {
-            "rules": [cubature.subdomain for cubature in nonlinearity.cubatures],
+            "rules": [cubature.superelement for cubature in nonlinearity.cubatures],
             "accuracy": nonlinearity.accuracy,
             "size": nonlinearity.size,
         }
@@ -57,8 +57,8 @@ def read_nonlinearity(file: Archive, model: ReducedModel) -> Nonlinearity | None
         return None
     folders = file.folders("rules/", len(entry["rules"]))
     cubatures = [
-        _read_cubature(file, folder, model, subdomain)
-        for folder, subdomain in zip(folders, entry["rules"], strict=True)
+        _read_cubature(file, folder, model, index)
+        for folder, index in zip(folders, entry["rules"], strict=True)
     ]
     accuracy = float(entry["accuracy"])
     size = float(entry["size"])
@@ -70,22 +70,34 @@ def read_nonlinearity(file: Archive, model: ReducedModel) -> Nonlinearity | None
 
 
 def _cubature_arrays(cubature: Cubature) -> Arrays:
-    return points_arrays(cubature.points) | {
+    arrays = points_arrays(cubature.points) | {
         "tests": cubature.tests,
         "probes": cubature.probes,
+        "stiffness": cubature.stiffness,
         "tangent": cubature.tangent,
     }
+    return arrays if cubature.slopes is None else arrays | {"slopes": cubature.slopes.ravel()}
 
 
-def _read_cubature(file: Archive, folder: str, model: ReducedModel, subdomain: int) -> Cubature:
-    has_subdomain = subdomain < min(len(model.superelements), len(model.sketches))
+def _read_cubature(file: Archive, folder: str, model: ReducedModel, index: int) -> Cubature:
+    has_subdomain = index < min(len(model.superelements), len(model.sketches))
     require(has_subdomain, "an empirical cubature has no subdomain")
     points = read_points(file, folder, model)
-    unknowns = model.unknowns[model.superelements[subdomain].unknowns]
+    unknowns = model.unknowns[model.superelements[index].unknowns]
     count, results, size = len(points), len(points.integrand.results), len(unknowns)
     is_whole = count and results and size and np.array_equal(points.nodes[:size], unknowns)
     require(is_whole, "an empirical cubature does not match its subdomain")
     tests = file.numbers(folder + "tests", count, results, size)
-    sketch_size = math.prod(model.sketches[subdomain].load.shape[1:])
+    stiffness = model.sketches[index].stiffness
+    if file.version > 2:
+        stiffness = file.indices(folder + "stiffness", len(model.program.ops))
+    sketch_size = len(stiffness) * len(model.groups[0].gram) * PROBES
     probes = file.numbers(folder + "probes", count * results, sketch_size)
-    return Cubature(subdomain, points, tests, probes, file.numbers(folder + "tangent", size, size))
+    tangent = file.numbers(folder + "tangent", size, size)
+    slopes = None
+    if file.has(folder + "slopes"):
+        slopes = file.indices(folder + "slopes", max(results, size))
+        require(count == 1 and len(slopes) % 3 == 0, "a polynomial is malformed")
+        slopes = slopes.reshape(-1, 3)
+        require((slopes < [results, size, results]).all(), "a polynomial is malformed")
+    return Cubature(index, points, tests, probes, stiffness, tangent, slopes)

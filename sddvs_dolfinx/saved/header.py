@@ -26,7 +26,7 @@ class OutputEntry(TypedDict):
 
 
 class NonlinearityEntry(TypedDict):
-    """``rules`` has the subdomain of each empirical cubature."""
+    """``rules`` has the superelement of each empirical cubature."""
 
     rules: list[int]
     accuracy: float

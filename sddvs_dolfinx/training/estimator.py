@@ -75,6 +75,10 @@ class ResidualEstimator:
         order = np.argsort(np.concatenate([rows for rows, _ in parts]))
         return scipy.sparse.block_diag(blocks, "csr")[order]
 
+    def stiffness(self, s: int) -> np.ndarray:
+        """The node that says how stiff each of those parts is."""
+        return np.array([node for _, node in self._parts[s]], np.int64)
+
     def _on(self, s: int) -> np.ndarray:
         """Y on a subdomain's free dofs."""
         return np.vstack(
@@ -103,7 +107,7 @@ class ResidualEstimator:
                     operator[q, :, i] = products[rows - first].T @ probes[rows]
                 else:  # the last modes are A_II⁻¹ of the loads, and the others leave no residual
                     operator[q, len(nodes) - len(load) :, i] = load[:, i]
-        stiffness = np.array([node for _, node in parts], np.int64)
+        stiffness = self.stiffness(s)
         return Sketch(subdomain.factors, subdomain.load_factors, nodes, stiffness, operator, load)
 
     def interpolation_errors(self, samples: np.ndarray, steps: Sequence[Trajectory]) -> np.ndarray:
