@@ -18,6 +18,9 @@ from .trajectory import Compressor, Trajectory
 #: columns, and saves a second solve when an output later needs more accuracy.
 _RESERVE = 1e-3
 
+#: A row, and each stage's solution and states there.
+type _Instant = tuple[np.ndarray, list[list[np.ndarray]]]
+
 
 def _ignore(*_: object) -> None:
     pass
@@ -37,7 +40,9 @@ class StageLoop:
         self._progress = progress
         self._binding = stages[-1].binding
         #: The row of the last run's typical step, and each stage's solution and states there.
-        self._typical: tuple[np.ndarray, list[list[np.ndarray]]] = np.empty(0), []
+        self._typical: _Instant = np.empty(0), []
+        #: The same for the first run.
+        self._first: _Instant | None = None
 
     def solve(
         self,
@@ -75,11 +80,17 @@ class StageLoop:
 
     def at_typical_step(self) -> LinearSolver:
         """The last stage's linear solver, with the matrix of the last sample's typical step."""
-        if len(self._binding.time_grid) > 1:
-            row, values = self._typical
-            for stage, own in zip(self._stages, values, strict=True):
-                stage.u.assign(*own)
-            self.solvers[-1].factorise(row)
+        is_steady = len(self._binding.time_grid) == 1
+        return self.solvers[-1].linear if is_steady else self._factorised(*self._typical)
+
+    def at_first_sample(self) -> LinearSolver:
+        """The same, with the matrix of the first sample that was solved."""
+        return self._factorised(*(self._first or self._typical))
+
+    def _factorised(self, row: np.ndarray, values: list[list[np.ndarray]]) -> LinearSolver:
+        for stage, own in zip(self._stages, values, strict=True):
+            stage.u.assign(*own)
+        self.solvers[-1].factorise(row)
         return self.solvers[-1].linear
 
     def _run(
@@ -126,6 +137,7 @@ class StageLoop:
         for k, history in histories.items():
             values[k] += history.states
         self._typical = row, values
+        self._first = self._first or self._typical
 
     @contextmanager
     def _stepping(self, count: int) -> Iterator[Callable[[], None]]:

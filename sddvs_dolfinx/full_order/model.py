@@ -89,6 +89,10 @@ class FullOrderModel:
         """A⁻ᵀ times each column, to a few digits. A is the last sample's, at its typical step."""
         return self._loop.at_typical_step().adjoint_solutions(loads)
 
+    def typical_adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
+        """The same for the typical sample, whose matrix is factorised again."""
+        return self._loop.at_first_sample().adjoint_solutions(loads)
+
     def close(self) -> None:
         """Free the PETSc objects."""
         self._owned.close()
