@@ -65,6 +65,21 @@ def has_negative_pivots(factor: Any) -> bool:
     return bool(factor.getMumpsInfog(12))
 
 
+def keep_determinant(factor: Any) -> None:
+    """Let each factorisation multiply its pivots, for ``orientation``."""
+    factor.setMumpsIcntl(33, 1)
+
+
+def orientation(factor: Any, is_symmetric: bool) -> int:
+    """The number of negative eigenvalues, or else its parity, from the determinant's sign.
+
+    In parallel, MUMPS leaves the last front out of its count of negative pivots.
+    """
+    if is_symmetric and factor.comm.size == 1:
+        return int(factor.getMumpsInfog(12))
+    return int(factor.getMumpsRinfog(12) < 0)
+
+
 def operations_per_entry(factor: Any) -> float:
     """The operations that the factorisation took, divided by the entries of the factors."""
     entries = factor.getMumpsInfog(29)

@@ -4,7 +4,15 @@ A nonlinear problem can have several solutions. A surrogate is continuous in the
 follow only one branch, and that must be the branch to which the user's first guess leads. Where
 Newton's method alone does not show this, the solver walks to the sample from a solved one, by
 continuation along the straight line between their inputs.
+
+Convergence alone does not keep a walk on its branch. At an imperfect pitchfork the branch turns
+sharply, and an unstable one goes straight on, so a long stride lands on that with ease. But the
+Jacobian is regular all along a branch, and so keeps its orientation: the sign of its determinant,
+or the number of its negative eigenvalues. A stride that changes the orientation is shortened.
 """
+
+from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
@@ -15,7 +23,7 @@ from .interfaces import SolveRequest
 from .newton import NewtonFailedError, NewtonStepSolver
 from .system import LoadAssembler
 
-#: A solution within this relative distance of the surrogate's is taken to be on the same branch.
+#: A solution within this relative distance of its prediction confirms the prediction.
 _NEAR = 0.05
 
 #: Two solutions of one sample are different if their relative distance is more than this.
@@ -27,10 +35,36 @@ _LONGEST = 0.25
 #: A walk gives up when its stride falls below this share, as it does at a fold.
 _SHORTEST = 2e-3
 
+#: Chord steps have reached a solution once this share of their first distance from it is left.
+_REACHED = 0.03
+
+#: They are settling elsewhere if a step is shorter than this share of the distance that is left.
+_SETTLING = 0.25
+
+#: After this many chord steps, a solve by Newton's method would have been cheaper.
+_CHORD_STEPS = 8
+
 _ADVICE = (
     "A surrogate can follow one branch only. Keep the inputs on one side of the bifurcation, or "
     "give u a first guess, or the problem an imperfection, that leads to one branch for them all."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """A solved sample, with the orientation of its Jacobian."""
+
+    sample: np.ndarray
+    solution: np.ndarray
+    orientation: int
+
+
+class _Link(Enum):
+    """What a cheap test says of two points: one branch, a sign of two, or nothing."""
+
+    JOINED = auto()
+    SUSPECT = auto()
+    UNKNOWN = auto()
 
 
 class Branch(NewtonStepSolver):
@@ -42,9 +76,8 @@ class Branch(NewtonStepSolver):
         low, high = self._inputs.quantiles(0.1, 0.9)
         #: The unit in which each input counts in the distance between two samples.
         self._spreads = np.where(high > low, high - low, np.where(high == 0, 1, np.abs(high)))
-        #: Training's samples so far, and their solutions. Training holds the same arrays.
-        self._samples: list[np.ndarray] = []
-        self._solutions: list[np.ndarray] = []
+        #: Training's solves so far. Training holds the same arrays.
+        self._points: list[_Point] = []
         #: Two samples with no load: one whose solution is zero (False), and one where it is not.
         self._unloaded: dict[bool, str] = {}
         #: Why Newton's method last failed.
@@ -52,60 +85,83 @@ class Branch(NewtonStepSolver):
 
     def solve(self, row: np.ndarray, index: int, request: SolveRequest) -> np.ndarray:
         if not request.is_training:
-            return self._as_the_script(row)
-        found = self._on_branch(row, request) if self._samples else self._as_the_script(row)
-        self._samples.append(row)
-        self._solutions.append(found)
-        if len(self._samples) > 1:
-            self._refuse_vanishing(row, found)
-        return found
+            return self._as_the_script(row).solution
+        found = self._on_branch(row, request) if self._points else self._as_the_script(row)
+        self._points.append(found)
+        if len(self._points) > 1:
+            self._refuse_vanishing(row, found.solution)
+        return found.solution
 
-    def _as_the_script(self, sample: np.ndarray) -> np.ndarray:
+    def _as_the_script(self, sample: np.ndarray) -> _Point:
         """Solve from the user's first guess, or else by a walk from the median sample."""
-        if (found := self._tried(sample, self._newton.first_guess)) is not None:
+        if found := self._tried(sample, self._newton.first_guess):
             return found
         failure = self._failure
         median = self._inputs.quantiles(0.5)[0]
         start = self._tried(median, self._newton.first_guess) if (median != sample).any() else None
         if start is None:
             raise self._failed(sample, failure, None)
-        reached, found = self._walked(median, start, sample)
-        if reached is not sample:
-            raise self._failed(sample, failure, reached)
-        return found
+        walked = self._walked(start, sample)
+        if walked.sample is not sample:
+            raise self._failed(sample, failure, walked.sample)
+        return walked
 
-    def _on_branch(self, sample: np.ndarray, request: SolveRequest) -> np.ndarray:
+    def _on_branch(self, sample: np.ndarray, request: SolveRequest) -> _Point:
         """Find a solution that is connected to the earlier ones, by the cheapest proof of that.
 
         A warm solve starts from the surrogate's answer, and a cold one from the user's first
-        guess. A test is always solved cold, as the user's script would.
+        guess. A test is always solved cold, as the user's script would. The reduced equations have
+        branches of their own, so a warm solve is not trusted merely for confirming its guess.
         """
+        offsets = np.array([point.sample for point in self._points]) - sample
+        origin = self._points[np.linalg.norm(offsets / self._spreads, axis=1).argmin()]
         guess = request.guess(sample) if request.guess else None
-        if guess is not None and not request.is_test:
-            warm = self._tried(sample, guess)
-            if warm is not None and self._is_near(warm, guess):
+        if guess is not None and not request.is_test and (warm := self._tried(sample, guess)):
+            link = self._link(origin, warm)
+            if link is _Link.JOINED or (link is _Link.UNKNOWN and self._is_near(warm, guess)):
                 return warm
         cold = self._tried(sample, self._newton.first_guess)
         failure = self._failure
-        if cold is not None and guess is not None and self._is_near(cold, guess):
+        if cold and (
+            (guess is not None and self._is_near(cold, guess))
+            or self._link(origin, cold) is _Link.JOINED
+            or self._is_same(self._stride(origin, sample, origin.solution), cold)
+        ):
             return cold
-        nearest = np.linalg.norm((self._samples - sample) / self._spreads, axis=1).argmin()
-        origin, start = self._samples[nearest], self._solutions[nearest]
-        if cold is not None and self._is_same(self._tried(sample, start), cold):
-            return cold
-        reached, walked = self._walked(origin, start, sample)
-        has_arrived = reached is sample
+        walked = self._walked(origin, sample)
+        has_arrived = walked.sample is sample
         if cold is None and not has_arrived:
-            raise self._failed(sample, failure, reached)
+            raise self._failed(sample, failure, walked.sample)
         if cold is None or (has_arrived and self._is_same(walked, cold)):
             return walked
         describe = self._inputs.describe
-        ending = "leads to another" if has_arrived else f"ends at about {describe(reached)}"
+        ending = "leads to another" if has_arrived else f"ends at about {describe(walked.sample)}"
         raise ConvergenceError(
             f"The solution jumps between branches over the inputs. At {describe(sample)} the first "
-            f"guess leads to one solution, but the branch through {describe(origin)} {ending}. "
-            + _ADVICE
+            f"guess leads to one solution, but the branch through {describe(origin.sample)} "
+            f"{ending}. {_ADVICE}"
         )
+
+    def _link(self, origin: _Point, found: _Point) -> _Link:
+        """Whether chord steps lead from ``origin`` to the point that was solved last.
+
+        They use that point's Jacobian, and so cost no factorisation. They say nothing if they
+        diverge, as they do where a slender body turns.
+        """
+        if found.orientation != origin.orientation:
+            return _Link.SUSPECT
+        x = origin.solution
+        first = left = self._length(x - found.solution)
+        for _ in range(_CHORD_STEPS):
+            x, before = self._newton.chord_step(found.sample, x), x
+            if self._length(x - before) < _SETTLING * left:
+                return _Link.SUSPECT
+            left = self._length(x - found.solution)
+            if left <= _REACHED * first:
+                return _Link.JOINED
+            if not left < first / _SETTLING:
+                break
+        return _Link.UNKNOWN
 
     def _refuse_vanishing(self, sample: np.ndarray, found: np.ndarray) -> None:
         """Refuse a pitchfork, where a first guess dies away for some samples and not for others."""
@@ -118,47 +174,63 @@ class Branch(NewtonStepSolver):
                 f"{self._unloaded[False]}, but not at {self._unloaded[True]}. {_ADVICE}"
             )
 
-    def _walked(
-        self, origin: np.ndarray, solution: np.ndarray, sample: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Walk from a solved ``origin``, and return the point that was reached and its solution.
+    def _walked(self, origin: _Point, sample: np.ndarray) -> _Point:
+        """Walk from ``origin`` as far as possible. Each guess is a secant extrapolation.
 
-        The point is ``sample`` itself if the walk arrived. Each guess is a secant extrapolation.
+        If the walk arrives, the result holds ``sample`` itself. Where even the shortest stride
+        changes the orientation, another branch crosses this one, and the walk goes straight on.
         """
-        done, stride = 0.0, _LONGEST
-        slope = np.zeros(len(solution))
-        while stride >= _SHORTEST:
+        done, stride, last = 0.0, _LONGEST, origin
+        slope = np.zeros(len(origin.solution))
+        while stride >= _SHORTEST and done < 1:
             ahead = min(done + stride, 1.0)
-            there = sample if ahead == 1 else origin + ahead * (sample - origin)
-            found = self._tried(there, solution + (ahead - done) * slope)
+            there = sample if ahead == 1 else origin.sample + ahead * (sample - origin.sample)
+            guess, shorter = last.solution + (ahead - done) * slope, (ahead - done) / 3
+            found = self._stride(last, there, guess, may_cross=shorter < _SHORTEST)
             if found is None:
-                stride = (ahead - done) / 3
-            elif ahead == 1:
-                return sample, found
+                stride = shorter
             else:
-                slope = (found - solution) / (ahead - done)
-                done, solution = ahead, found
+                slope = (found.solution - last.solution) / (ahead - done)
+                done, last = ahead, found
                 stride = min(1.5 * stride, _LONGEST)
-        return origin + done * (sample - origin), solution
+        return last
 
-    def _tried(self, sample: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
+    def _stride(
+        self, last: _Point, sample: np.ndarray, guess: np.ndarray, may_cross: bool = False
+    ) -> _Point | None:
+        """The next point of a branch, or None if Newton's method fails or may have left it.
+
+        The orientation at the guess counts too. From beyond a pitchfork, Newton's method can be
+        thrown to the mirror image of the branch, which has the right orientation.
+        """
+        if (found := self._tried(sample, guess)) is None:
+            return None
+        is_regular = last.orientation == self._newton.first_orientation == found.orientation
+        return found if is_regular or (may_cross and self._is_near(found, guess)) else None
+
+    def _tried(self, sample: np.ndarray, guess: np.ndarray) -> _Point | None:
         try:
-            return self._newton.solve(sample, guess)
+            solution = self._newton.solve(sample, guess)
         except NewtonFailedError as failure:
             self._failure = str(failure)  # the error would hold on to the caller's frames
             return None
+        return _Point(sample, solution, self.linear.inverse.orientation)
 
-    def _is_near(self, one: np.ndarray, other: np.ndarray) -> bool:
+    def _is_near(self, found: _Point, guess: np.ndarray) -> bool:
         norms = self._system.subspaces.norms
-        return bool(relative(norms(one - other), np.maximum(norms(one), norms(other))) < _NEAR)
+        sizes = np.maximum(norms(found.solution), norms(guess))
+        return bool(relative(norms(found.solution - guess), sizes) < _NEAR)
 
-    def _is_same(self, one: np.ndarray | None, other: np.ndarray) -> bool:
+    def _is_same(self, one: _Point | None, other: _Point) -> bool:
         """The first solution sets a least size, so that two which have died away are the same."""
         if one is None:
             return False
-        norm, columns = self._system.norm, self._system.scaling.columns
-        size = norm(other / columns) + _DISTINCT * norm(self._solutions[0] / columns)
-        return norm((one - other) / columns) <= _DISTINCT * size
+        size = self._length(other.solution) + _DISTINCT * self._length(self._points[0].solution)
+        return self._length(one.solution - other.solution) <= _DISTINCT * size
+
+    def _length(self, x: np.ndarray) -> float:
+        """A norm in which the units of the sub-spaces do not matter."""
+        return self._system.norm(x / self._system.scaling.columns)
 
     def _failed(self, sample: np.ndarray, failure: str, reached: np.ndarray | None) -> Exception:
         describe = self._inputs.describe

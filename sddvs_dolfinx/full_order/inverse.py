@@ -16,7 +16,9 @@ from ..backend.mumps import (
     SINGULAR,
     choose_ordering,
     free_of_thread_count,
+    keep_determinant,
     larger_margin,
+    orientation,
     solve_block,
     uses_mumps,
 )
@@ -83,6 +85,16 @@ class Inverse:
         """The factor matrix if MUMPS alone solves the system, and otherwise None."""
         pc = self._ksp.getPC()
         return pc.getFactorMatrix() if self.is_direct and uses_mumps(pc) else None
+
+    @property
+    def orientation(self) -> int:
+        """A number that changes when an eigenvalue of the matrix passes through zero.
+
+        It is read off the factors of MUMPS, and is always zero for any other solver.
+        """
+        if not (factors := self.mumps_factors):
+            return 0
+        return orientation(factors, self._ksp.getPC().getType() == "cholesky")
 
     @contextmanager
     def configured(self) -> Iterator[None]:
@@ -229,6 +241,7 @@ class Inverse:
             pc.setFactorSetUpSolverType()
             self._may_thread = free_of_thread_count(pc.getFactorMatrix())
             choose_ordering(pc.getFactorMatrix(), self._is_solid)
+            keep_determinant(pc.getFactorMatrix())
         return ksp
 
     def _read_options(self, ksp: Any) -> None:

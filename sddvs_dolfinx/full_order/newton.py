@@ -79,6 +79,8 @@ class Newton:
         self.first_guess = np.array(u.user.x.array[: len(self._system.rows)])
         #: Whether the last Jacobian converged fast enough to serve for another correction.
         self.keeps_jacobian = False
+        #: The ``Inverse.orientation`` of the Jacobian at the last guess that was factorised.
+        self.first_orientation = 0
         self._has_users_J = self._must_check_J = stage.equations.a is not None
         self._create_snes()
         try:
@@ -107,6 +109,22 @@ class Newton:
             self._refuse_stiff_jacobian(found)
             self._must_check_J = False
         return found
+
+    def chord_step(self, row: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """One step from x on the last Jacobian, with no line search. It need not be finite."""
+        system = self._system
+        with system.binding.varying():
+            self._u.assign(x)
+            residual, missed = system.vectors(row)
+            if system.anywhere(missed.any()):
+                x = x.copy()
+                x[system.fixed] -= missed
+                self._u.assign(x)
+                residual = system.vectors(row)[0]
+        residual[system.fixed] = 0
+        if not np.isfinite(system.norm(residual)):
+            return x + np.nan
+        return x - self.linear.rough_solution(residual)
 
     def has_load(self, row: np.ndarray) -> bool:
         """Whether u = 0 fails to solve the equations."""
@@ -186,6 +204,7 @@ class Newton:
         try:
             load = self.linear.prepared(self._row)
             self._weights = system.scaling.rows.copy()
+            self.first_orientation = self.linear.inverse.orientation
             self.keeps_jacobian = True
             correction = self.linear.solution(load, FEW_DIGITS)
         except SetUpError:

@@ -81,6 +81,13 @@ class LinearSolver:
             return self.solution(load, accuracy)
         return self.inverse.applied(load)
 
+    def rough_solution(self, load: np.ndarray) -> np.ndarray:
+        """Solve to a few digits with the last matrix, and check nothing."""
+        if self.inverse.is_direct:
+            return self.inverse.applied(load)
+        with self.inverse.configured():
+            return self._roughly(load)
+
     def precondition(self, loads: np.ndarray) -> np.ndarray:
         """Apply the factors, or one cycle of multigrid, to each row. Rows are zero on ``fixed``."""
         if not self.inverse.is_multigrid:
