@@ -34,7 +34,7 @@ def solved(full, growths, **options):
 
 
 @pytest.mark.parametrize("wind", [0, 1])
-@pytest.mark.parametrize("growths", [(-0.9, 0.8, 0.02), (-0.3, 1, -1), (0.9, -0.7), (-0.5, 0.1)])
+@pytest.mark.parametrize("growths", [(-0.9, 0.8, 0.02), (-0.3, 1, -1), (0.9, -0.7), (-0.5, 0.5)])
 def test_a_walk_follows_the_turn_of_an_imperfect_pitchfork(growths, wind):
     with pitchfork(1e-3, 1.5, wind) as full:
         assert solved(full, growths) == pytest.approx([roots(g, 1e-3)[-1] for g in growths])
