@@ -7,6 +7,7 @@ import numpy as np
 from ..report import Round
 from ..training.candidate import Candidate
 from ..training.context import Training
+from ..training.forecast import Forecast
 from ..training.interpolation_accuracy import interpolation_errors
 from ..training.settings import (
     BLAME,
@@ -27,12 +28,6 @@ _FINEST_CUTOFF = 1e-15
 
 #: High contrast can make the error this many times the cut-off, before a finer one shows any gain.
 _MOST_MAGNIFICATION = 1e6
-
-#: In a solid whose ports have this many dofs, a fit costs as much as many iterated solves.
-_COSTLY_PORTS = 10_000
-
-#: The most snapshots that are then solved before the first fit.
-_MOST_AHEAD = 60
 
 #: Later snapshots reduce the error this many times more slowly than those before the first fit.
 _SLOWING = 4
@@ -63,6 +58,10 @@ class Cutoff:
         cutoff = Cutoff(training.aim).scaled(ERROR_SHARE)
         return cutoff.scaled(1 / OVERSHOOT) if training.problem.time_grid.width else cutoff
 
+    def for_global(self, training: Training) -> float:
+        """A linear model may have spare global modes, since its answers will show the best ones."""
+        return self.value if training.is_nonlinear else self.scaled(ERROR_SHARE).value
+
     def scaled(self, factor: float) -> "Cutoff":
         return replace(self, value=max(self.value * factor, _FINEST_CUTOFF))
 
@@ -85,12 +84,12 @@ class Standing:
         """Whether the candidate is worth the full solves of a test."""
         return SAFETY * max(self.expected, self.fit) <= self.aim
 
-    def allows_global_modes(self, expected: float) -> bool:
-        """Whether global modes with this forecast are worth a test in the candidate's place.
+    def excess_of_global_modes(self, expected: float) -> float:
+        """Their forecast, over the largest with which they are tested in the candidate's place.
 
         They add their share of the aim to the error, also of a candidate that is only just ready.
         """
-        return expected <= max(self.aim / SAFETY, (1 + SAFETY * ERROR_SHARE) * self.expected)
+        return expected / max(self.aim / SAFETY, (1 + SAFETY * ERROR_SHARE) * self.expected)
 
     @property
     def fits_poorly(self) -> bool:
@@ -155,17 +154,10 @@ def keeps_the_outputs(training: Training, candidate: Candidate, condensed: Candi
     return excess <= 1 or excess <= PROGRESS * _excess_of_outputs(training, condensed)
 
 
-def solves_ahead(training: Training) -> bool:
-    """Whether random samples are solved before the first fit, since they are so much cheaper."""
-    layout, kept = training.problem.layout, training.snapshots.kept
-    is_costly = layout.is_solid and len(layout.interface) > _COSTLY_PORTS
-    is_iterated = kept[-1].accuracy > 0 and not training.problem.time_grid.width
-    return is_costly and is_iterated and len(layout.subspace_sizes) == 1 and len(kept) < _MOST_AHEAD
-
-
-def has_seen_enough(training: Training, novelties: list[float]) -> bool:
-    """Whether the last two batches of those samples held too little that was new."""
-    return len(novelties) > 1 and PROGRESS * sum(novelties[-2:]) / 2 <= training.aim
+def is_unstable(standing: Standing, forecast: Forecast) -> bool:
+    """Whether a model that is nearly right at most samples is wholly wrong at some."""
+    estimates = forecast.estimates
+    return bool(np.median(estimates) <= standing.aim and estimates.max() >= 1)
 
 
 def solves_to_add(standing: Standing, history: list[Round], snapshots: int) -> int:

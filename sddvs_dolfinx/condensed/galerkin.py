@@ -1,4 +1,4 @@
-"""Builds the reduced bases from snapshots, and projects the equations on them.
+"""Builds port and interior modes from snapshots, and projects the linear terms on them.
 
 The port modes Φ of a port are the POD basis of the snapshots' traces on it. A subdomain's trial
 basis V holds the extensions of its ports' modes into it, and then its interior modes. With the
@@ -6,8 +6,7 @@ affine terms A_q and f_l and a test basis W, its share of the reduced system is 
 
     Σ_q θ_q(ξ) WᵀA_q V,        Σ_l θ_l(ξ) Wᵀf_l.
 
-W is V (Galerkin), unless the problem is a saddle point (Petrov-Galerkin). The states of a time loop
-are further loads, and nonlinear terms are added by empirical cubature.
+W is V (Galerkin), unless the space is mixed. ``stability.py`` then gives it (Petrov-Galerkin).
 """
 
 from collections.abc import Collection, Sequence
@@ -17,35 +16,32 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from ..hyperreduction.fitter import CubatureFitter, CubatureSetup
-from ..kernels.sparsity import Superelement
+from ..kernels.sparsity import Superelement, joined
 from ..linalg.pod import pod
-from ..rom.error_estimate import relative
 from ..runtime.parallel import together, united
-from ..subdomains.affine_problem import AffineProblem, Subdomain
+from ..subdomains.affine_problem import Subdomain
 from ..subdomains.exact_modes import exact_modes, load_quotients
 from ..subdomains.modes import Modes, Projection
 from ..training.context import Training
-from ..training.settings import ERROR_SHARE
 from ..training.snapshots import Snapshot
-from .in_time import slow_problem, with_states
+from .equations import ReducedEquations, projected
+from .in_time import slow_problem
 from .interior_modes import InteriorLearner
 from .saddle_point import Skeleton
+from .snapshot_columns import columns_of, sizes_of
 
 
 class GalerkinReduction:
-    """Fits a ``Projection`` to snapshots, for every kind of problem. Collective.
+    """Fits a ``Projection`` with port modes to snapshots, for every kind of problem. Collective.
 
     What was learned from solves on single subdomains is kept from one fit to the next.
     """
 
-    def __init__(self, training: Training) -> None:
-        self._training, self._problem = training, training.problem
+    def __init__(self, training: Training, equations: ReducedEquations) -> None:
+        self._training, self._problem, self._equations = training, training.problem, equations
         self._quotients = load_quotients(self._problem)
-        sizes = self._sizes(training.snapshots.kept).mean(axis=0)
-        #: The typical size of a dof in each sub-space.
-        self._scale = np.where(sizes > 0, sizes, 1)
-        is_mixed, has_states = len(sizes) > 1, len(self._problem.scheme.weights) > 0
+        self._scale = equations.dof_sizes
+        is_mixed, has_states = len(self._scale) > 1, len(self._problem.scheme.weights) > 0
 
         extending = training.tangent  # the problem whose typical operator extends the port modes
         if has_states and not (is_mixed or training.is_nonlinear):
@@ -56,35 +52,6 @@ class GalerkinReduction:
             for s, subdomain in self._skeleton.subdomains.items()
             if not subdomain.is_one_term
         }
-        setup = CubatureSetup(
-            self._problem,
-            training.nonlinear_terms,
-            training.tangents,
-            training.typical,
-            self._scale,
-            training.estimator.probes,
-            training.estimator.stiffness,
-            training.aim,
-        )
-        self._cubatures = CubatureFitter(setup)
-        self._is_symmetric = {
-            s: not is_mixed and _is_symmetric(subdomain, self._problem, training.rows[:3])
-            for s, subdomain in self._problem.subdomains.items()
-        }
-
-    def _sizes(self, snapshots: Sequence[Snapshot]) -> np.ndarray:
-        """The root mean square of the dofs, as ``(snapshots, sub-spaces)``."""
-        counts = self._problem.layout.subspace_sizes * len(self._problem.time_grid)
-        return np.array([s.norms for s in snapshots]) / np.sqrt(counts)
-
-    def _columns(self, snapshot: Snapshot, cutoff: float) -> np.ndarray:
-        """The columns of a trajectory that could add a mode, scaled to the length of one step."""
-        columns, steps = snapshot.values.columns, len(self._problem.time_grid)
-        if steps == 1:
-            return columns
-        norms = np.array([self._problem.layout.norms(column) for column in columns.T])
-        matters = (norms > ERROR_SHARE * cutoff * snapshot.norms).any(axis=1)
-        return columns[:, matters | (np.arange(len(matters)) == 0)] / np.sqrt(steps)
 
     def _local_solves(self) -> int:
         return sum(learner.solves for learner in self._learners.values())
@@ -92,11 +59,10 @@ class GalerkinReduction:
     def fit(self, snapshots: Sequence[Snapshot], cutoff: float) -> Projection:
         """Modes that miss each dof by ``cutoff`` of the solution's size, and their equations."""
         skeleton, comm = self._skeleton, self._training.comm
-        sizes, earlier = self._sizes(snapshots), self._local_solves()
+        sizes, earlier = sizes_of(self._problem, snapshots), self._local_solves()
         # The errors are relative, so each snapshot is scaled to size one.
         weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        by_snapshot = (weights * self._scale).max(axis=1)
-        columns = [self._columns(snapshot, cutoff).T for snapshot in snapshots]
+        columns = [columns_of(self._problem, snapshot, cutoff).T for snapshot in snapshots]
         counts = [len(own) for own in columns]
         weights = np.repeat(weights, counts, axis=0) * np.sqrt(np.mean(counts))
         interiors, traces = self._split(columns, self._learners)
@@ -121,17 +87,9 @@ class GalerkinReduction:
             port_modes, (local, tests, superelements) = enriched, reduce(enriched)
         self._training.ledger.add_local_solves(self._local_solves() - earlier)
         del reduce, interiors
-        projection, problem = self._numbered(port_modes, local, superelements), self._problem
-        if len(problem.scheme.weights):
-            known = np.concatenate([problem.boundary_factors, *self._quotients.values()])
-            projection = with_states(problem, projection, tests, known)
-        if self._training.is_nonlinear and len(projection.unknowns):
-            ledger = self._training.ledger
-            estimate = ledger.history[-1].estimate if ledger.history else np.inf
-            solved = [(s.sample, s.values, w) for s, w in zip(snapshots, by_snapshot, strict=True)]
-            with ledger.stopwatch("quadrature"):
-                projection = self._cubatures.added_to(projection, tests, solved, cutoff, estimate)
-        return projection
+        projection = self._numbered(port_modes, local, superelements)
+        known = joined(self._quotients.values())
+        return self._equations.completed(projection, tests, known, cutoff)
 
     def _split(
         self, rows: Sequence[np.ndarray], wanted: Collection[int]
@@ -145,19 +103,6 @@ class GalerkinReduction:
             for s, parts in interiors.items():
                 parts.append(inside[s].copy())
         return {s: np.hstack(interiors.pop(s)) for s in wanted}, np.hstack(traces)
-
-    def novelty(self, known: Sequence[Snapshot], new: Sequence[Snapshot]) -> float:
-        """The mean relative distance of new traces from the span of the known ones.
-
-        This costs far less than a fit. It is for a steady problem in one sub-space.
-        """
-        traces = self._split([s.values.columns.T for s in (*known, *new)], ())[1]
-        squares = np.zeros(len(new))
-        for port in self._skeleton.ports:
-            triangle = np.linalg.qr(traces[port.span], "r")
-            squares += (triangle[len(known) :, len(known) :] ** 2).sum(axis=0)
-        misses = np.sqrt(squares / max(len(traces), 1))[:, None]
-        return float(self._training.comm.bcast(relative(misses, self._sizes(new)).mean()))
 
     def _scaled(self, port_modes: Sequence[np.ndarray], port: int) -> np.ndarray:
         """A port's modes at the size of the solution, so that the unknowns have no units."""
@@ -185,10 +130,10 @@ class GalerkinReduction:
                         trace, interiors[s], traces[skeleton.rows_of(s)], weights, cutoff
                     )
                     trial, test = skeleton.restored(s, local[s]), skeleton.restored(s, test)
-                    superelement = _project(self._problem.subdomains[s], trial, test)
+                    superelement = projected(self._problem.subdomains[s], trial, test)
                     if not subdomain.is_plain:
                         tests[s] = test
-                if self._is_symmetric[s]:
+                if self._equations.is_symmetric[s]:
                     superelement.matrices[:] = (
                         superelement.matrices + superelement.matrices.mT
                     ) / 2
@@ -234,23 +179,3 @@ def _condense(subdomain: Subdomain, modes: np.ndarray, trace: np.ndarray) -> Sup
     )
 
 
-def _project(subdomain: Subdomain, trial: np.ndarray, test: np.ndarray) -> Superelement:
-    count, matrix = trial.shape[1], subdomain.matrix
-    matrices = np.empty((len(matrix), count, count))
-    for q in range(len(matrix)):
-        matrices[q] = test.T @ (matrix.term(q) @ trial)
-    loads = subdomain.loads @ test
-    return Superelement(
-        np.arange(count), subdomain.factors, matrices, subdomain.load_factors, loads
-    )
-
-
-def _is_symmetric(subdomain: Subdomain, problem: AffineProblem, samples: np.ndarray) -> bool:
-    """Whether every term is symmetric.
-
-    Interpolated terms carry magnified round-off that cancels in use, so their sums are tested.
-    """
-    tried = np.eye(len(subdomain.factors))
-    if subdomain.is_interpolated:
-        tried = problem.values(samples, subdomain.factors)
-    return all(map(subdomain.matrix.is_symmetric, tried))

@@ -1,5 +1,11 @@
 """The greedy algorithm of the condensed method: fit, estimate, and solve the worst samples."""
 
+import os
+from functools import cached_property
+
+import numpy as np
+
+from ..sampling.far_apart import far_apart
 from ..training.acceptance import Proposal
 from ..training.candidate import Candidate, build
 from ..training.context import Training
@@ -9,15 +15,19 @@ from ..training.settings import (
     ERROR_SHARE,
     OVERSHOOT,
     SAFETY,
-    TEST_SOLVES,
+    SMALL_POOL,
     UNUSUAL_SAMPLES,
     tightened,
 )
+from ..training.snapshots import unzipped
 from ..training.verdict import Verdict
-from . import decisions
+from . import decisions, routes
+from .compression import is_worth_it, modes_of_answers
 from .decisions import Cutoff, Standing
+from .equations import ReducedEquations
 from .galerkin import GalerkinReduction
-from .global_modes import with_global_modes
+from .global_modes import GlobalReduction
+from .novelty import Novelty, novelty_of
 
 #: How often global modes are tried, each time with a smaller error, before they are given up.
 _GLOBAL_TRIES = 4
@@ -29,24 +39,39 @@ class CondensedMethod:
     A candidate's error has two sources. The POD has cut off modes that the snapshots hold, which
     shows as an error on the snapshots themselves and calls for a finer cut-off. And new samples
     hold what no snapshot has shown, which calls for more snapshots.
+
+    The snapshots serve port modes and global modes alike, so a change between them loses nothing.
     """
 
     def __init__(self, training: Training) -> None:
-        self._training, self._reduction = training, GalerkinReduction(training)
+        self._training, self._equations = training, ReducedEquations(training)
+        self._global = GlobalReduction(training, self._equations)
         self._cutoff = Cutoff.first(training)
         self._global_share = ERROR_SHARE
         self._proposed: tuple[Standing, Candidate] | None = None
+        self._is_global = routes.must_be_global(training)
+        #: The number of snapshots at which the kind of modes is chosen again.
+        self._next_choice = 0 if routes.has_a_choice(training) else np.inf
+        self._have_ports_failed = False
         self._solve_ahead()
+
+    @cached_property
+    def _ports(self) -> GalerkinReduction:
+        return GalerkinReduction(self._training, self._equations)
 
     def propose(self) -> Proposal:
         """Run rounds until a candidate looks ready for the test, or none gets better."""
         best: tuple[float, Candidate] | None = None
         while True:
             training, snapshots = self._training, self._training.snapshots.kept
-            candidate = build(training, self._reduction.fit(snapshots, self._cutoff.value))
+            candidate = self._fitted()
             forecast = forecast_errors(training, candidate.model, training.request.samples)
+            if training.ledger.must_end():
+                is_best = best is None or forecast.mean() < best[0]
+                return Proposal(training, candidate if is_best or not best else best[1])
             fit = decisions.error_on_snapshots(training, candidate)
             standing = Standing(training.aim, fit, forecast.mean(), self._cutoff)
+            if os.environ.get("V"): import time; print(f"  t={time.process_time():.1f} global={self._is_global} n={len(snapshots)} {candidate.terms} cutoff {self._cutoff.value:.1e} fit {fit:.1e} expected {standing.expected:.1e} median {np.median(forecast.estimates):.1e} aim {training.aim:.1e} work {candidate.model.evaluator.work:.1e}", flush=True)
 
             if standing.looks_ready:
                 if (aim := decisions.aim_for_outputs(training, candidate)) == training.aim:
@@ -54,11 +79,14 @@ class CondensedMethod:
                     return self._cheapest(candidate, forecast, standing)
                 self._training = training.with_aim(aim)
                 self._cutoff = self._cutoff.scaled(aim / training.aim)
+            elif not self._is_global and decisions.is_unstable(standing, forecast):
+                self._leave_the_ports()
             elif standing.needs_finer_cutoff:
                 self._cutoff = self._cutoff.refined(training.aim, fit)
             else:
                 count = decisions.solves_to_add(standing, training.ledger.history, len(snapshots))
-                examination = examine(training, candidate, forecast, forecast.worst(count))
+                worst = forecast.worst_apart(count, unzipped(snapshots)[0])
+                examination = examine(training, candidate, forecast, worst)
                 if best is None or forecast.mean() < best[0]:
                     best = training.ledger.history[-1].estimate, candidate
                 if not self._goes_on(standing, candidate, examination.blames_interpolation):
@@ -71,10 +99,38 @@ class CondensedMethod:
         self._global_share = tightened(self._global_share, SAFETY)
         return proposed is not None and self._goes_on(*proposed, verdict.blames_interpolation)
 
+    def _fitted(self) -> Candidate:
+        training, snapshots = self._training, self._training.snapshots.kept
+        if len(snapshots) >= self._next_choice:
+            self._choose(self._novelty())
+        if not self._is_global:
+            return build(training, self._ports.fit(snapshots, self._cutoff.value))
+        return build(training, self._global.fit(snapshots, self._cutoff.for_global(training)))
+
+    def _novelty(self, of_traces_only: bool = False) -> Novelty:
+        sizes = self._equations.dof_sizes
+        return novelty_of(self._training, sizes, self._cutoff.value, of_traces_only)
+
+    def _choose(self, novelty: Novelty) -> None:
+        """Global modes stay on trial, since their slow progress may show only later."""
+        self._is_global = routes.prefers_global(self._training, novelty)
+        count = len(self._training.snapshots.kept)
+        self._next_choice = 2 * count if self._is_global else np.inf
+
+    def _leave_the_ports(self) -> None:
+        self._is_global, self._next_choice = True, np.inf
+        self._cutoff = Cutoff.first(self._training)
+        vars(self).pop("_ports", None)
+
     def _goes_on(self, standing: Standing, candidate: Candidate, is_held_back: bool) -> bool:
         """After new snapshots: prepare the next round, unless it would be in vain."""
         training = self._training
-        if is_held_back or decisions.should_give_up(standing, training, candidate):
+        if is_held_back or training.ledger.must_end():
+            return False
+        if reason := routes.why_it_does_not_reduce(training, candidate, standing.expected):
+            training.ledger.end(reason)
+            return False
+        if decisions.should_give_up(standing, training, candidate):
             return False
         training.snapshots.finish_rough(training.aim, candidate.guess_for)
         if decisions.next_fit_needs_more_modes(standing, training.ledger.history):
@@ -82,28 +138,44 @@ class CondensedMethod:
         return True
 
     def _solve_ahead(self) -> None:
-        """Where a fit costs far more than a solve, solve random samples until one fit may do."""
-        training, count, novelties = self._training, TEST_SOLVES // 2, list[float]()
-        kept = training.snapshots.kept
-        while decisions.solves_ahead(training):
-            novelties.append(self._reduction.novelty(kept[:-count], kept[-count:]))
-            if decisions.has_seen_enough(training, novelties):
+        """Where a fit costs far more than a solve, solve samples until one fit may do."""
+        training, has_a_choice = self._training, self._next_choice == 0
+        while routes.solves_ahead(training) and not training.ledger.must_end():
+            novelty = self._novelty(of_traces_only=not training.is_nonlinear)
+            if has_a_choice and training.is_nonlinear:
+                self._choose(novelty)
+            if not (count := routes.solves_before_a_fit(training, novelty, self._is_global)):
                 return
-            training.solve(training.draw(count), is_test=False)
+            if reason := routes.why_it_will_not_reduce(training, novelty, self._is_global):
+                training.ledger.end(reason)
+                # A finer model would cost much and gain nothing.
+                self._cutoff = Cutoff(max(self._cutoff.value, novelty.of(self._is_global) / OVERSHOOT))
+                return
+            samples = training.draw(count)
+            if self._is_global:  # with few inputs, random samples would leave gaps
+                pool, known = training.draw(SMALL_POOL), unzipped(training.snapshots.kept)[0]
+                samples = pool[far_apart(pool, None, known, count)]
+            training.solve(samples, is_test=False)
 
-    def _cheapest(self, condensed: Candidate, forecast: Forecast, standing: Standing) -> Proposal:
-        """Propose global modes if they are cheaper online and look as ready as the ports' modes."""
-        training, share, count = self._training, self._global_share, UNUSUAL_SAMPLES // 4
-        unusual = list(forecast.worst(count))
+    def _cheapest(self, ready: Candidate, forecast: Forecast, standing: Standing) -> Proposal:
+        """Propose global modes from its answers if they are cheaper, and look as ready as it."""
+        training, error = self._training, self._global_share * self._training.aim
+        unusual = list(forecast.worst(UNUSUAL_SAMPLES // 4))
         for _ in range(_GLOBAL_TRIES):
-            projection = with_global_modes(training, condensed, unusual, share * training.aim)
-            if projection is None:
+            if training.ledger.must_end():
                 break
-            candidate = build(training, projection)
-            if decisions.keeps_the_outputs(training, candidate, condensed):
-                its_own = forecast_errors(training, candidate.model, len(forecast.samples))
-                if standing.allows_global_modes(its_own.mean()):
-                    return Proposal(training, candidate, its_own)
-                unusual += list(its_own.worst(count))
-            share = tightened(share, SAFETY)
-        return Proposal(training, condensed, forecast)
+            if (coefficients := modes_of_answers(training, ready, unusual, error)) is None:
+                break
+            modes = ready.basis.expand(coefficients)
+            candidate = build(training, self._global.onto(modes, error))
+            del modes
+            if not is_worth_it(candidate.model, ready.model):
+                break
+            its_own = forecast_errors(training, candidate.model, len(forecast.samples))
+            if os.environ.get("V"): import time; print(f"  t={time.process_time():.1f} compressed {candidate.terms} error {error:.1e} expected {its_own.mean():.1e} work {candidate.model.evaluator.work:.1e}", flush=True)
+            excess = standing.excess_of_global_modes(its_own.mean())
+            if excess <= 1 and decisions.keeps_the_outputs(training, candidate, ready):
+                return Proposal(training, candidate, its_own)
+            unusual += list(its_own.worst(UNUSUAL_SAMPLES // 4))
+            error = tightened(error, max(excess / SAFETY, 1))
+        return Proposal(training, ready, forecast)

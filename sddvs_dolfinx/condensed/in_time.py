@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..graph.program import ONE
+from ..kernels.sparsity import Superelement
 from ..runtime.parallel import together, united
 from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.modes import Projection
@@ -55,7 +56,15 @@ def with_states(
                 shares[s] = light, [field.nodes for field in fields[1:]], loads
     superelements = list(projection.superelements)
     for s, (carried, nodes, loads) in united(comm, shares).items():
-        factors = np.append(superelements[s].load_factors, carried_factors(graph, carried, nodes))
-        loads = np.vstack([superelements[s].loads, loads])
-        superelements[s] = replace(superelements[s], load_factors=factors, loads=loads)
+        index = projection.superelement_of(s)
+        factors = carried_factors(graph, carried, nodes)
+        superelements[index] = _with_loads(superelements[index], factors, loads)
     return replace(projection, superelements=superelements)
+
+
+def _with_loads(superelement: Superelement, factors: np.ndarray, loads: np.ndarray) -> Superelement:
+    """Add some loads. Those that share a factor become one."""
+    distinct, places = np.unique(np.append(superelement.load_factors, factors), return_inverse=True)
+    summed = np.zeros((len(distinct), len(superelement.unknowns)))
+    np.add.at(summed, places, np.vstack([superelement.loads, loads]))
+    return replace(superelement, load_factors=distinct, loads=summed)

@@ -8,6 +8,7 @@ integrals, so w = 1 solves them. A sparse w ≥ 0 that nearly solves them gives 
 ``residual_cubature`` writes one for each snapshot and test mode.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,8 +56,8 @@ class EmpiricalCubature:
 NO_POINTS = EmpiricalCubature(np.empty(0, np.int64), np.empty(0))
 
 
-def all_points(table: PointTable) -> EmpiricalCubature:
-    return EmpiricalCubature(np.arange(len(table)), np.ones(len(table)))
+def all_points(count: int) -> EmpiricalCubature:
+    return EmpiricalCubature(np.arange(count), np.ones(count))
 
 
 def fit_cubature(
@@ -66,6 +67,7 @@ def fit_cubature(
     accuracy: float,
     most: int,
     start: EmpiricalCubature = NO_POINTS,
+    is_late: Callable[[], bool] = bool,
 ) -> EmpiricalCubature:
     """Choose points and factors w such that |G w - b| ≤ ``accuracy``.
 
@@ -76,9 +78,10 @@ def fit_cubature(
         accuracy: The Euclidean length that the miss may have.
         most: The search gives up once it has this many points.
         start: An earlier cubature whose points, which must be candidates, start the search.
+        is_late: Says whether the search must give up now.
     """
     first = np.searchsorted(candidates, start.rows)
-    chosen, factors, miss = sparse_weights(equations, integrals, accuracy, most, first)
+    chosen, factors, miss = sparse_weights(equations, integrals, accuracy, most, first, is_late)
     order = np.argsort(chosen)
     return EmpiricalCubature(candidates[chosen[order]], factors[order], miss <= accuracy)
 

@@ -1,11 +1,11 @@
-"""Gives each nonlinear term of a reduced system its empirical cubature.
+"""Adds the nonlinear terms to a reduced system, as exact tensors or by empirical cubature.
 
-There are three steps. ``_fit`` chooses a term's points on the snapshots. ``_projected`` puts any
-choice of points on the present modes. ``_tested`` compares the result with the full quadrature on
+A cubature takes three steps. ``_fit`` chooses a group's points on the snapshots. ``TermGroup.at``
+puts the points on the present modes. ``_tested`` compares the result with the full quadrature on
 the model's own answers, and fits again with the worst answers if it misses.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,26 +13,30 @@ import scipy.sparse
 
 from ..full_order.trajectory import Trajectory
 from ..kernels.dynamics import Cubature, Nonlinearity
+from ..rom.error_estimate import PROBES
 from ..rom.model import ReducedModel
 from ..runtime.limits import chunks
-from ..runtime.parallel import together, united
+from ..runtime.parallel import Comm, Serial, together, united
 from ..subdomains.affine_problem import AffineProblem
-from ..subdomains.modes import Fields, Projection
+from ..subdomains.modes import Projection
 from ..subdomains.state_modes import fields_of
 from .answers import Answers, AnswerSampler
 from .cubature import MARGIN, NO_POINTS, EmpiricalCubature, has_kinks
 from .guesses import first_guesses
 from .instants import Instants, Pick, instants_of
+from .polynomials import expansions
 from .probes import regressed
 from .residual_cubature import Demands, residual_cubature
 from .residual_metric import pivot_sizes, reduced_jacobian, sketched_effects
 from .tangent import Tangent
+from .tensors import exact_tensors
+from .term_groups import KindAtPoints, PieceKey, TermGroup, TermPiece
 from .terms import NonlinearTerm
 
 #: All cubatures together may move the solution by this share of the modes' cut-off.
 _SHARE = 0.5
 
-#: A fit uses up to this many instants of the snapshots for each mode of the widest subdomain.
+#: A fit uses up to this many instants of the snapshots for each mode of the widest superelement.
 _INSTANTS_PER_MODE = 5
 
 #: With few modes it still uses up to this many, so that they cover the inputs and the steps.
@@ -48,8 +52,8 @@ _MOST_ANSWERS = 4096
 #: A cubature that fails its test is fitted again at most this many times for one set of modes.
 _REFITS = 3
 
-#: The number of a subdomain, and the place of a term among that subdomain's terms.
-type TermKey = tuple[int, int]
+#: Above the degree of radiation's law, a tensor pays only with hardly any modes.
+_MOST_DEGREE = 4
 
 #: A sample, its full solution, and the factor that scales that solution to the typical size.
 type WeightedSnapshot = tuple[np.ndarray, Trajectory, float]
@@ -66,7 +70,9 @@ class CubatureSetup:
         typical: The typical sample, followed by the typical row of the time grid.
         dof_sizes: The typical size of a dof in each sub-space.
         probes: Gives the vectors with which the error estimator tests a subdomain's residual.
+        stiffness: Gives the node of each part of those vectors.
         aim: The relative error that training works towards.
+        is_late: Says whether a search for points must stop. It is not collective.
     """
 
     problem: AffineProblem
@@ -77,32 +83,79 @@ class CubatureSetup:
     probes: Callable[[int], scipy.sparse.csr_array]
     stiffness: Callable[[int], np.ndarray]
     aim: float
+    is_late: Callable[[], bool]
 
 
 @dataclass(frozen=True)
-class _TermOnModes:
-    """One term with the present modes. ``bearable`` is the mean miss that passes its test."""
+class _Site:
+    """All nonlinear terms of one superelement. The ranks of ``comm`` work on them together.
 
-    key: TermKey
-    term: NonlinearTerm
-    tangent: Tangent
-    reduced_tangent: np.ndarray
-    fields: Fields
-    instants: Instants
+    Attributes:
+        index: The index of the superelement.
+        pieces: This rank's terms.
+        kinds: For each kind of term on any rank, whether it has kinks and is a polynomial.
+        stiffness: The node of each part of the pieces' probes.
+        tangent: The reduced Jacobian of all the terms at the typical solution.
+    """
+
+    index: int
+    comm: Comm
+    pieces: dict[PieceKey, TermPiece]
+    kinds: dict[tuple[int, int], tuple[bool, bool]]
+    stiffness: np.ndarray
+    tangent: np.ndarray
+
+    def group(self, kinds: Sequence[tuple[int, int]]) -> TermGroup:
+        pieces = {key: piece for key, piece in self.pieces.items() if key[0] in kinds}
+        return TermGroup.of(self.comm, pieces, self.kinds[kinds[0]][0])
+
+
+@dataclass(frozen=True)
+class _Task:
+    """A group that needs a cubature. ``bearable`` is the mean miss that passes its test."""
+
+    site: _Site
+    group: TermGroup
     demands: Demands
     bearable: float
 
+    @property
+    def key(self) -> tuple[PieceKey, ...]:
+        return tuple(self.group.shapes)
+
+    def reduced(self, kinds: Sequence[KindAtPoints]) -> list[Cubature]:
+        site, modes = self.site, len(self.site.tangent)
+        return [
+            Cubature(
+                site.index,
+                own.points,
+                own.tests.reshape(len(own.points), -1, modes),
+                own.probes,
+                site.stiffness,
+                site.tangent,
+            )
+            for own in kinds
+        ]
+
 
 class CubatureFitter:
-    """Fits the cubatures for each new set of modes, starting from the previous points."""
+    """Reduces the nonlinear terms for each new set of modes, starting from the previous points."""
 
     def __init__(self, setup: CubatureSetup) -> None:
         self._setup = setup
         self._comm = setup.problem.layout.comm
-        #: The latest cubature of each term of this rank.
-        self._cubatures: dict[TermKey, EmpiricalCubature] = {}
-        #: The answers that earlier cubatures of a term missed, which stay in its fits.
-        self._missed: dict[TermKey, Instants] = {}
+        #: The latest cubature of each group that this rank works on.
+        self._cubatures: dict[tuple[PieceKey, ...], EmpiricalCubature] = {}
+        #: The answers that earlier cubatures of a group missed, which stay in its fits.
+        self._missed: dict[tuple[PieceKey, ...], dict[PieceKey, Instants]] = {}
+        width = setup.problem.graph.width
+        with together(self._comm):
+            self._expansions = {
+                (term.kind, s): own
+                for s, terms in setup.terms.items()
+                for term in terms
+                if (own := expansions(term.table.integrand, term.table.data, width, _MOST_DEGREE))
+            }
 
     def added_to(
         self,
@@ -112,7 +165,7 @@ class CubatureFitter:
         cutoff: float,
         estimate: float,
     ) -> Projection:
-        """Add the hyper-reduced nonlinear terms to a projection of the linear ones. Collective.
+        """Add the nonlinear terms to a projection of the linear ones. Collective.
 
         Args:
             projection: The trial modes and the reduced linear terms.
@@ -125,51 +178,126 @@ class CubatureFitter:
         widest = max(len(superelement.unknowns) for superelement in projection.superelements)
         most = max(_INSTANTS, _INSTANTS_PER_MODE * widest)
         picks = _picked(snapshots, len(problem.time_grid), most)
-        instants = instants_of(problem, picks)
+        instants = instants_of(problem, picks, everywhere=projection.is_global)
         guesses, size = first_guesses(problem, projection, picks, instants, setup.dof_sizes)
         newton = Nonlinearity([], guesses, setup.typical[: problem.sampled.width], cutoff, size)
 
-        def with_terms(own: dict[TermKey, Cubature]) -> Projection:
-            active = [reduced for reduced in united(comm, own).values() if len(reduced.points)]
-            nonlinearity = replace(newton, cubatures=active) if active else None
+        # Each site is either shared by all ranks, or else the ranks work apart on their own sites.
+        apart = Serial() if projection.is_global else comm
+
+        def with_terms(own: Sequence[Cubature]) -> Projection:
+            reduced = [term for share in apart.allgather(own) for term in share]
+            reduced.sort(key=lambda term: term.superelement)
+            nonlinearity = replace(newton, cubatures=reduced) if reduced else None
             return replace(projection, nonlinearity=nonlinearity)
 
-        tasks = self._on_modes(projection, tests, instants, cutoff, estimate)
-        with together(comm), np.errstate(all="ignore"):
-            reduced = {task.key: self._projected(task, self._fit(task)) for task in tasks}
-        untested = with_terms(reduced)
-        with together(comm), np.errstate(all="ignore"):
-            sparse = [
-                task for task in tasks if len(reduced[task.key].points) < len(task.term.table)
-            ]
-            if sparse:
-                answers, scales = _answers(problem, untested, sparse, seed=len(snapshots))
-                for task in sparse if len(answers) else ():
-                    reduced[task.key] = self._tested(task, reduced[task.key], answers, scales)
-        return with_terms(reduced)
+        with together(apart), np.errstate(all="ignore"):
+            sites = list(self._sites(projection, tests, instants))
+            exact, groups = self._as_tensors(sites)
+        tasks = self._tasks(projection, apart, sites, groups, cutoff, estimate)
+        with together(apart), np.errstate(all="ignore"):
+            fitted = [task.group.at(self._fit(task)) for task in tasks]
 
-    def _on_modes(
+        def so_far() -> list[Cubature]:
+            pairs = zip(tasks, fitted, strict=True)
+            return exact + [term for task, kinds in pairs for term in task.reduced(kinds)]
+
+        untested = with_terms(so_far())
+        sparse = [i for i, t in enumerate(tasks) if len(self._cubatures[t.key]) < len(t.group)]
+        with together(apart), np.errstate(all="ignore"):
+            if sparse:
+                own = [tasks[i].group for i in sparse]
+                answers, scales = _answers(problem, untested, own, seed=len(snapshots))
+                for i in sparse if len(answers) else ():
+                    fitted[i] = self._tested(tasks[i], fitted[i], answers, scales)
+        return with_terms(so_far())
+
+    def _sites(
+        self, projection: Projection, tests: dict[int, np.ndarray], instants: dict[int, Instants]
+    ) -> Iterator[_Site]:
+        if projection.is_global:
+            own = [s for s in self._setup.terms if len(projection.subdomains[s].vectors)]
+            yield self._site(0, self._comm, own, projection, tests, instants)
+            return
+        for s in self._setup.terms:
+            if len(projection.superelements[s].unknowns):
+                yield self._site(s, Serial(), [s], projection, tests, instants)
+
+    def _site(
         self,
+        index: int,
+        comm: Comm,
+        subdomains: Sequence[int],
         projection: Projection,
         tests: dict[int, np.ndarray],
         instants: dict[int, Instants],
+    ) -> _Site:
+        setup, problem = self._setup, self._setup.problem
+        nodes = [node for s in subdomains for node in setup.stiffness(s).tolist()]
+        stiffness = np.unique([node for share in comm.allgather(nodes) for node in share])
+        each = scipy.sparse.eye_array(PROBES * len(problem.layout.subspace_sizes))
+        pieces, kinds = {}, {}
+        tangent = np.zeros((len(projection.superelements[index].unknowns),) * 2)
+        with together(comm):
+            for s in subdomains:
+                # The parts that have the same stiffness become one.
+                is_same = setup.stiffness(s)[:, None] == stiffness
+                probes = setup.probes(s) @ scipy.sparse.kron(is_same.astype(float), each, "csr")
+                probes.eliminate_zeros()
+                trial, fields = projection.subdomains[s].vectors, fields_of(problem, projection, s)
+                for term, own in zip(setup.terms[s], setup.tangents[s], strict=True):
+                    key = term.kind, s
+                    pieces[key] = TermPiece(term, own, trial, tests[s], probes, fields, instants[s])
+                    kinds[key] = has_kinks(term.table), key in self._expansions
+                    tangent += tests[s].T @ (own.matrix @ trial)
+        by_kind: dict[tuple[int, int], tuple[bool, bool]] = {}
+        for (kind, _), (is_kinked, is_polynomial) in united(comm, kinds).items():
+            by_kind[kind] = is_kinked, is_polynomial and by_kind.get(kind, (False, True))[1]
+        return _Site(index, comm, pieces, by_kind, stiffness, sum(comm.allgather(tangent)))
+
+    def _as_tensors(
+        self, sites: Sequence[_Site]
+    ) -> tuple[list[Cubature], list[tuple[_Site, TermGroup]]]:
+        """The terms that are best kept as exact tensors, and the groups of all others.
+
+        A term with kinks is a group of its own, since it may be active in only a few samples.
+        """
+        problem, exact, groups = self._setup.problem, [], []
+        for site in sites:
+            columns = len(site.stiffness) * PROBES * len(problem.layout.subspace_sizes)
+            shape, smooth = (len(site.tangent), columns), []
+            for kind, (is_kinked, is_polynomial) in site.kinds.items():
+                group, found = site.group([kind]), None
+                if is_polynomial:
+                    found = exact_tensors(group, self._expansions, shape, problem.graph.width)
+                if found is not None:
+                    arrays = found.points, found.tests, found.probes
+                    exact.append(Cubature(site.index, *arrays, site.stiffness, site.tangent, found.slopes))
+                elif is_kinked:
+                    groups.append((site, group))
+                else:
+                    smooth.append(kind)
+            groups += [(site, site.group(smooth))] if smooth else []
+        return exact, groups
+
+    def _tasks(
+        self,
+        projection: Projection,
+        apart: Comm,
+        sites: Sequence[_Site],
+        groups: Sequence[tuple[_Site, TermGroup]],
         cutoff: float,
         estimate: float,
-    ) -> list[_TermOnModes]:
-        """This rank's terms, each with its share of the allowed error. Collective."""
-        setup, problem, comm = self._setup, self._setup.problem, self._comm
-        with together(comm):
-            tangents = {
-                s: [tests[s].T @ (t.matrix @ projection.subdomains[s].vectors) for t in own]
-                for s, own in setup.tangents.items()
-            }
-        all_tangents = united(comm, tangents)
-        jacobian = reduced_jacobian(problem, projection, setup.typical, all_tangents)
+    ) -> list[_Task]:
+        """Give each group its share of the allowed error. Collective."""
+        setup, problem = self._setup, self._setup.problem
+        # The misses of the groups add up in squares, and so do those of the steps.
+        if not (count := sum(apart.allgather(len(groups))) * len(problem.time_grid)):
+            return []
+        tangents = united(apart, {site.index: site.tangent for site in sites})
+        jacobian = reduced_jacobian(problem, projection, setup.typical, tangents)
         effects = sketched_effects(problem, projection, jacobian, setup.dof_sizes)
         pivots = pivot_sizes(jacobian)
-
-        # The misses of the terms add up in squares, and so do those of the steps.
-        count = sum(map(len, all_tangents.values())) * len(problem.time_grid)
         unit = np.sqrt(problem.layout.size / count)
         accuracy = _SHARE * cutoff * unit
         # The error estimator sees a smooth term's miss, so training will notice if that matters.
@@ -177,90 +305,82 @@ class CubatureFitter:
         unnoticed = unit * min(estimate / MARGIN, MARGIN * setup.aim)
 
         tasks = []
-        with together(comm):
-            for s, terms in setup.terms.items():
-                if not len(unknowns := projection.superelements[s].unknowns):
-                    continue
-                trial = projection.subdomains[s].vectors
+        with together(self._comm):
+            for site, group in groups:
+                unknowns = projection.superelements[site.index].unknowns
                 metric = np.linalg.qr(effects[unknowns].T, "r")
-                demands = Demands(trial, tests[s], metric, pivots[unknowns], accuracy)
-                fields = fields_of(problem, projection, s)
-                for i, (term, tangent) in enumerate(zip(terms, setup.tangents[s], strict=True)):
-                    bearable = max(MARGIN * accuracy, 0 if has_kinks(term.table) else unnoticed)
-                    task = _TermOnModes(
-                        (s, i),
-                        term,
-                        tangent,
-                        tangents[s][i],
-                        fields,
-                        instants[s],
-                        demands,
-                        bearable,
-                    )
-                    tasks.append(task)
+                demands = Demands(metric, pivots[unknowns], accuracy, setup.is_late)
+                bearable = max(MARGIN * accuracy, 0 if group.has_kinks else unnoticed)
+                tasks.append(_Task(site, group, demands, bearable))
         return tasks
 
-    def _fit(self, task: _TermOnModes) -> EmpiricalCubature:
-        """Choose the term's points, and remember them."""
+    def _fit(self, task: _Task) -> EmpiricalCubature:
+        """Choose the group's points, and remember them."""
         start = self._cubatures.get(task.key, NO_POINTS)
-        if len(start) == len(task.term.table):
+        if len(start) == len(task.group):
             start = NO_POINTS
-        instants = task.instants.joined(self._missed.get(task.key))
-        cubature = residual_cubature(task.term, task.tangent, instants, task.demands, start)
+        missed = self._missed.get(task.key, {})
+        pieces = {
+            key: replace(piece, instants=piece.instants.joined(missed.get(key)))
+            for key, piece in task.group.pieces.items()
+        }
+        cubature = residual_cubature(replace(task.group, pieces=pieces), task.demands, start)
         self._cubatures[task.key] = cubature
         return cubature
 
-    def _projected(self, task: _TermOnModes, cubature: EmpiricalCubature) -> Cubature:
-        """The term at a cubature's points, as the online solver takes it."""
-        term, test, s = task.term, task.demands.test, task.key[0]
-        on_dofs = term.weighted_tests(cubature)
-        return Cubature(
-            s,
-            term.table.points(task.fields, cubature.rows),
-            (on_dofs @ test).reshape(len(cubature), term.width, test.shape[1]),
-            (on_dofs @ self._setup.probes(s)).toarray(),
-            self._setup.stiffness(s),
-            task.reduced_tangent,
-        )
-
     def _tested(
-        self, task: _TermOnModes, reduced: Cubature, answers: Answers, scales: np.ndarray
-    ) -> Cubature:
-        """Fit again while the term misses on the answers, and then fit its share of the estimate.
+        self, task: _Task, kinds: list[KindAtPoints], answers: Answers, scales: np.ndarray
+    ) -> list[KindAtPoints]:
+        """Fit again while the group misses on the answers, and then fit its share of the estimate.
 
         ``scales`` take each answer to the typical size.
         """
-        term, demands, probes = task.term, task.demands, self._setup.probes(task.key[0])
-        coefficients, parts = answers.of(reduced.points.nodes), []
-        for some in chunks(len(answers), len(demands.test) // 4):
-            residuals = term.residuals(task.fields, answers.rows[some], coefficients[some]).T
-            parts.append((residuals @ demands.test, residuals @ probes))
-        exact, probed = (np.vstack(own) * scales[:, None] for own in zip(*parts, strict=True))
+        group, demands, modes = task.group, task.demands, len(task.site.tangent)
+
+        def by_full_quadrature(piece: TermPiece) -> np.ndarray:
+            coefficients, parts = answers.of(piece.term.table.nodes(piece.fields)), []
+            for some in chunks(len(answers), len(piece.test) // 4):
+                found = piece.term.residuals(piece.fields, answers.rows[some], coefficients[some]).T
+                parts.append(np.hstack([found @ piece.test, found @ piece.probes]))
+            return np.vstack(parts)
+
+        columns = len(task.site.stiffness) * PROBES * len(self._setup.dof_sizes)
+        summed = group.summed(by_full_quadrature, len(answers), modes + columns)
+        exact, probed = np.hsplit(summed * scales[:, None], [modes])
 
         for refits in range(_REFITS + 1):
-            values = answers.at(reduced.points).T * scales[:, None]
-            errors = exact - values @ reduced.tests.reshape(-1, exact.shape[1])
+            values = [answers.at(own.points).T * scales[:, None] for own in kinds]
+            errors = exact - sum(g @ own.tests for g, own in zip(values, kinds, strict=True))
             misses = np.nan_to_num(np.linalg.norm(errors @ demands.metric.T, axis=1), posinf=0)
+            misses, is_late = group.comm.bcast((misses, demands.is_late()))
             # The estimator cannot see a term with no points, so one answer that needs it is enough.
-            is_blind = not len(reduced.points) and misses.max() > MARGIN * demands.accuracy
+            is_blind = not kinds and misses.max() > MARGIN * demands.accuracy
             is_poor = is_blind or np.average(misses, weights=answers.weights) > task.bearable
-            if not is_poor or refits == _REFITS:
+            if not is_poor or refits == _REFITS or is_late:
                 break
             # Together, the refits may add as many instants as a small fit starts with.
             worst = np.argsort(-answers.weights * misses)[: _INSTANTS // _REFITS]
             self._remember(task, answers[worst], scales[worst])
-            reduced = self._projected(task, self._fit(task))
+            kinds = group.at(self._fit(task))
 
-        if len(reduced.points) in (0, len(term.table)):
-            return reduced
-        on_dofs = term.weighted_tests(self._cubatures[task.key])
-        return replace(reduced, probes=regressed(on_dofs, probes, values, probed))
+        if len(self._cubatures[task.key]) in (0, len(group)):
+            return kinds
+        probes = regressed(
+            np.vstack([own.probes for own in kinds]),
+            np.concatenate([own.lengths for own in kinds]),
+            np.hstack(values),
+            probed,
+        )
+        shares = np.split(group.comm.bcast(probes), np.cumsum([len(own.tests) for own in kinds]))
+        return [replace(own, probes=share) for own, share in zip(kinds, shares, strict=False)]
 
-    def _remember(self, task: _TermOnModes, missed: Answers, scales: np.ndarray) -> None:
-        """Add answers to the term's later fits. The oldest give way, so that fits stay cheap."""
-        vectors = (field.vectors @ missed.of(field.nodes).T for field in task.fields)
-        latest = Instants.of(missed.rows, scales, vectors)
-        self._missed[task.key] = latest.joined(self._missed.get(task.key), _INSTANTS)
+    def _remember(self, task: _Task, missed: Answers, scales: np.ndarray) -> None:
+        """Add answers to the group's later fits. The oldest give way, so that fits stay cheap."""
+        earlier = self._missed.setdefault(task.key, {})
+        for key, piece in task.group.pieces.items():
+            vectors = (field.vectors @ missed.of(field.nodes).T for field in piece.fields)
+            latest = Instants.of(missed.rows, scales, vectors)
+            earlier[key] = latest.joined(earlier.get(key), _INSTANTS)
 
 
 def _picked(snapshots: Sequence[WeightedSnapshot], steps: int, most: int) -> list[Pick]:
@@ -278,7 +398,7 @@ def _picked(snapshots: Sequence[WeightedSnapshot], steps: int, most: int) -> lis
 
 
 def _answers(
-    problem: AffineProblem, projection: Projection, tasks: Sequence[_TermOnModes], seed: int
+    problem: AffineProblem, projection: Projection, groups: Sequence[TermGroup], seed: int
 ) -> tuple[Answers, np.ndarray]:
     """Nonzero answers of the projected system, and the factors that give them the median size."""
     none, unknowns = np.empty(0, np.int64), projection.unknowns
@@ -290,9 +410,11 @@ def _answers(
         nonlinearity=projection.nonlinearity,
     )
     count = min(max(2 * len(problem.time_grid), _ANSWERS), _MOST_ANSWERS)
-    if any(has_kinks(task.term.table) for task in tasks):
+    if any(group.has_kinks for group in groups):
         count = _MOST_ANSWERS
-    nodes = np.concatenate([unknowns, *(field.nodes for task in tasks for field in task.fields)])
+    fields = [field for own in groups for piece in own.pieces.values() for field in piece.fields]
+    lists = groups[0].comm.allgather([field.nodes for field in fields])
+    nodes = np.concatenate([unknowns, *(own for share in lists for own in share)])
     no_pool = np.empty((0, problem.sampled.width))
     answers = AnswerSampler(model, nodes, no_pool, seed, count).batch(0)
 

@@ -54,8 +54,10 @@ def rows_of(problem: AffineProblem, picks: Sequence[Pick]) -> np.ndarray:
     return np.vstack([problem.time_grid.rows(sample[None], steps) for sample, _, steps, _ in picks])
 
 
-def instants_of(problem: AffineProblem, picks: Sequence[Pick]) -> dict[int, Instants]:
-    """The picked instants on each nonlinear subdomain of this rank. Collective."""
+def instants_of(
+    problem: AffineProblem, picks: Sequence[Pick], everywhere: bool = False
+) -> dict[int, Instants]:
+    """The picked instants on this rank's nonlinear subdomains, or on all. Collective."""
     values = [_with_states(problem, *pick[:3]) for pick in picks]
     fields = [problem.layout.on_subdomains(field) for field in np.concatenate(values, axis=2)]
     rows = rows_of(problem, picks)
@@ -63,7 +65,7 @@ def instants_of(problem: AffineProblem, picks: Sequence[Pick]) -> dict[int, Inst
     return {
         s: Instants.of(rows, weights, (field[s] for field in fields))
         for s, subdomain in problem.subdomains.items()
-        if subdomain.is_nonlinear
+        if subdomain.is_nonlinear or everywhere
     }
 
 

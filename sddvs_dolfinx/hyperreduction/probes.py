@@ -8,7 +8,6 @@ quadrature, and so the estimate also sees the error of the cubature.
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from ..runtime.precision import ROUND_OFF
 
@@ -17,8 +16,8 @@ _MOST_ANSWERS = 1024
 
 
 def regressed(
-    tests: scipy.sparse.csr_array,
-    probes: scipy.sparse.csr_array,
+    by_cubature: np.ndarray,
+    lengths: np.ndarray,
     values: np.ndarray,
     exact: np.ndarray,
 ) -> np.ndarray:
@@ -27,12 +26,11 @@ def regressed(
     R is what the cubature itself gives, plus a least-squares fit of what that misses.
 
     Args:
-        tests: The weighted test functions at the cubature's points, ``(k, free dofs)``.
-        probes: The estimator's probes, ``(free dofs, probes)``.
+        by_cubature: The estimator's probes at the cubature's points, times its weights.
+        lengths: The size of each value's share of the residual, by which it counts, ``(k,)``.
         values: The term's k results at those points for each of n answers, ``(n, k)``.
         exact: The full quadrature against the probes for the same answers, ``(n, probes)``.
     """
-    by_cubature = (tests @ probes).toarray()
     misses = exact - values @ by_cubature
     rows = np.flatnonzero(np.isfinite(misses).all(axis=1))
     if not len(rows):
@@ -41,9 +39,8 @@ def regressed(
         # The term may seldom be active, so the answers with the largest values must stay.
         largest = rows[np.argsort(-np.abs(values[rows]).sum(axis=1))[: _MOST_ANSWERS // 8]]
         rows = np.union1d(largest, np.random.default_rng(0).choice(rows, _MOST_ANSWERS, False))
-    scales = np.sqrt(tests.power(2).sum(axis=1))  # a value counts by its share of the residual
-    left, strengths, right = scipy.linalg.svd(values[rows] * scales, False, lapack_driver="gesvd")
+    left, strengths, right = scipy.linalg.svd(values[rows] * lengths, False, lapack_driver="gesvd")
     # A third of the answers are left over, so that the fit does not merely interpolate them.
     rank = min(int((strengths > ROUND_OFF * strengths[0]).sum()), 2 * len(rows) // 3)
-    inverse = scales[:, None] * right[:rank].T / strengths[:rank]
+    inverse = lengths[:, None] * right[:rank].T / strengths[:rank]
     return by_cubature + inverse @ (left[:, :rank].T @ misses[rows])

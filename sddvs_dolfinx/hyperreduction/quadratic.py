@@ -5,7 +5,7 @@ import numpy as np
 from ..graph.program import Factor, Graph
 from ..kernels.pointwise import Integrand, Points
 from ..subdomains.modes import Fields
-from .polynomials import RandomFactor, expanded, times_random_factor
+from .polynomials import expansions, factor_in
 from .tables import PointTable
 
 
@@ -16,27 +16,33 @@ def as_tensors(table: PointTable, modes: Fields, width: int) -> Points | None:
     the shape ``(m, m)``. The result is None if the integrand has no such form. ``width`` is the
     number of columns of a sample.
     """
-    polynomial = expanded(table.integrand, int(table.integrand.results[0]), table.data, width)
-    if polynomial is None:
+    regions = expansions(table.integrand, table.data, width, degree=2)
+    if regions is None:
         return None
     count = len(table.nodes(modes))
-    tensors: dict[tuple[RandomFactor, int], np.ndarray] = {}
-    for rows, points in table.in_chunks(modes, 0):
-        for (factor, leaves), coefficient in polynomial.items():
-            term = table.weights[rows] * np.broadcast_to(coefficient, len(table))[rows]
-            sides = [points.modes[:, leaf] for leaf in leaves]
-            if len(sides) == 2:
-                term = (sides[0].T * term) @ sides[1]
-            else:
-                term = term @ sides[0] if sides else term.sum()
-            tensors[factor, len(leaves)] = tensors.get((factor, len(leaves)), 0) + term
-
     graph = Graph(width)
     z = graph.given(count)
+    tensors: dict[tuple[int, int], np.ndarray] = {}  # by the factor's node and the degree
+    for region in regions:
+        (polynomial,) = region.polynomials
+        factors = {factor: factor_in(graph, factor, region.integrand) for factor, _ in polynomial}
+        for rows, points in table.in_chunks(modes, 0, region.rows):
+            places = np.searchsorted(region.rows, rows)
+            for (factor, leaves), coefficient in polynomial.items():
+                scale, node = factors[factor]
+                coefficients = np.broadcast_to(coefficient, len(region.rows))[places]
+                term = scale * table.weights[rows] * coefficients
+                sides = [points.modes[:, leaf] for leaf in leaves]
+                if len(sides) == 2:
+                    term = (sides[0].T * term) @ sides[1]
+                else:
+                    term = term @ sides[0] if sides else term.sum()
+                tensors[node, len(leaves)] = tensors.get((node, len(leaves)), 0) + term
+
     terms = []
-    for (factor, degree), tensor in tensors.items():
+    for (node, degree), tensor in tensors.items():
         term = _contracted(graph, tensor, z) if degree else graph.number(float(tensor))
-        terms.append(times_random_factor(graph, term, factor, table.integrand))
+        terms.append(graph.multiply(term, Factor(1.0, node)))
     result = np.array([graph.unscaled(graph.add(terms))])
     integrand = Integrand(graph.program(), z[:0], z, result)
     return Points(integrand, np.empty((1, 0)), np.eye(count)[None], table.nodes(modes))

@@ -5,12 +5,14 @@ residual. It must also roughly give the diagonal of the reduced Jacobian, or a m
 every snapshot could lose its stiffness.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..runtime.limits import SPARE_ROOM
+from ..runtime.parallel import together
 from ..sampling.weighted_draws import drawn_by_size
 from .cubature import (
     AFFORDABLE_POINTS,
@@ -18,12 +20,9 @@ from .cubature import (
     EmpiricalCubature,
     all_points,
     fit_cubature,
-    has_kinks,
 )
-from .instants import Instants
 from .tables import spread
-from .tangent import Tangent
-from .terms import NonlinearTerm
+from .term_groups import TermGroup, TermPiece
 
 #: A fit starts with this many equations for each test mode, and doubles them if it needs more.
 _EQUATIONS_PER_MODE = 20
@@ -41,22 +40,25 @@ _FEW_WITH_KINKS = 256
 
 @dataclass(frozen=True)
 class Demands:
-    """What the cubatures of one subdomain must achieve.
+    """What the cubatures of one superelement must achieve, for its m modes.
 
     Attributes:
-        trial: The trial modes on the subdomain's free dofs, ``(dofs, m)``.
-        test: The test modes, of the same shape.
         metric: A matrix M, ``(m, m)``, such that an error r in the reduced residual moves the
             solution by about |M r|.
         pivots: The sizes of the reduced Jacobian's diagonal entries, ``(m,)``.
         accuracy: The bound on the root mean square of weight × |M r| over the instants.
+        is_late: Says whether the search must stop short of that.
     """
 
-    trial: np.ndarray
-    test: np.ndarray
     metric: np.ndarray
     pivots: np.ndarray
     accuracy: float
+    is_late: Callable[[], bool]
+
+    @property
+    def diagonal_scales(self) -> np.ndarray:
+        """The factors with which the miss of the diagonal may be ``accuracy`` long too."""
+        return self.accuracy / (_DIAGONAL_ERROR * np.sqrt(len(self.pivots)) * self.pivots)
 
 
 @dataclass(frozen=True)
@@ -96,25 +98,51 @@ class _ResidualEquations:
 
 
 def residual_cubature(
-    term: NonlinearTerm,
-    tangent: Tangent,
-    instants: Instants,
+    group: TermGroup, demands: Demands, start: EmpiricalCubature
+) -> EmpiricalCubature:
+    """Fit a cubature on the pieces' instants, beginning with the points of ``start``.
+
+    This is collective on the group's ranks, of which the first does the search.
+    """
+    comm, modes, everything = group.comm, len(demands.pivots), all_points(len(group))
+    is_small = len(group) <= _FEW_WITH_KINKS and group.has_kinks
+    if is_small or sum(count * width for count, width in group.shapes.values()) <= modes:
+        return everything
+    own = [len(piece.instants.rows) for piece in group.pieces.values()]
+    count = max(comm.allgather(max(own, default=0)))
+    generator = np.random.default_rng(0)
+    candidates = everything.rows
+    if len(group) > (room := SPARE_ROOM // (group.width * (count + modes) + modes)):
+        candidates = comm.bcast(np.union1d(start.rows, _candidates(group, modes, room, generator)))
+
+    parts = group.gathered(partial(_shares, demands, group.width), candidates).values()
+    results, tests, diagonals = map(np.concatenate, zip(*parts, strict=True))
+    del parts
+    if len(candidates) < len(group):
+        residuals = group.summed(partial(_residuals, demands), modes, count)
+    else:
+        residuals = tests.reshape(-1, modes).T @ results.reshape(-1, count)
+    diagonal = demands.diagonal_scales * group.summed(_diagonal, modes)
+    cubature = everything
+    with together(comm):
+        if comm.rank == 0 and np.isfinite(residuals).all():
+            shares, sums = (results, tests, diagonals), (residuals, diagonal)
+            cubature = _searched(shares, sums, candidates, demands, start, generator)
+    cubature = comm.bcast(cubature)
+    return cubature if cubature.is_accurate or len(group) > AFFORDABLE_POINTS else everything
+
+
+def _searched(
+    shares: tuple[np.ndarray, np.ndarray, np.ndarray],
+    sums: tuple[np.ndarray, np.ndarray],
+    candidates: np.ndarray,
     demands: Demands,
     start: EmpiricalCubature,
+    generator: np.random.Generator,
 ) -> EmpiricalCubature:
-    """Fit a cubature on the instants. The search begins with the points of ``start``."""
-    table, modes, count = term.table, demands.test.shape[1], len(instants.rows)
-    if len(table) * term.width <= modes or (len(table) <= _FEW_WITH_KINKS and has_kinks(table)):
-        return all_points(table)
-    generator = np.random.default_rng(0)
-    candidates = np.arange(len(table))
-    room = SPARE_ROOM // (term.width * (count + modes) + modes)
-    if len(table) > room:
-        candidates = np.union1d(start.rows, _candidates(term, demands.test, room, generator))
-    shares, residuals, diagonal = _shares(term, tangent, instants, demands, candidates)
-    if not np.isfinite(residuals).all():
-        return all_points(table)
-
+    """Choose among the candidates' ``shares`` of the reduced residuals and of the diagonal."""
+    residuals, diagonal = sums
+    modes, count = residuals.shape
     # The equations leave room for half as many points again as the earlier cubature has.
     size = max(_EQUATIONS_PER_MODE * modes, count, 3 * EQUATIONS_PER_POINT * len(start) // 2)
     cubature = start
@@ -129,48 +157,58 @@ def residual_cubature(
         equations = _ResidualEquations(*shares, left, right)
         integrals = np.append(np.einsum("ie,ie->e", residuals @ left, right), diagonal)
         most = count * modes if has_all_pairs else size // EQUATIONS_PER_POINT
-        cubature = fit_cubature(equations, integrals, candidates, demands.accuracy, most, cubature)
+        cubature = fit_cubature(
+            equations, integrals, candidates, demands.accuracy, most, cubature, demands.is_late
+        )
         if cubature.is_accurate or len(cubature) < most or has_all_pairs or size == _MOST_EQUATIONS:
-            break
+            return cubature
         size *= 2
-    return cubature if cubature.is_accurate or len(table) > AFFORDABLE_POINTS else all_points(table)
+
+
+def _weights(piece: TermPiece) -> np.ndarray:
+    return piece.instants.weights / np.sqrt(len(piece.instants.rows))
 
 
 def _shares(
-    term: NonlinearTerm, tangent: Tangent, instants: Instants, demands: Demands, rows: np.ndarray
-) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
-    """What some points add to the equations, and what all points add up to.
+    demands: Demands, width: int, piece: TermPiece, rows: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The first three arrays of ``_ResidualEquations`` at some points, with ``width`` results.
 
-    Returns:
-        The first three arrays of ``_ResidualEquations``; the reduced residuals, ``(m, n)``; and the
-        Jacobian's diagonal, ``(m,)``. All are scaled so that their miss may be ``accuracy`` long.
+    All are scaled so that their miss may be ``accuracy`` long.
     """
-    modes, count = demands.test.shape[1], len(instants.rows)
-    weights = instants.weights / np.sqrt(count)
-    scaled_test = demands.test @ demands.metric.T
-    scales = demands.accuracy / (_DIAGONAL_ERROR * np.sqrt(modes) * demands.pivots)
-    given = instants.fields, instants.rows, instants.coefficients(term)
-    parts = []
-    for some, found in term.results(*given, rows):
-        shape, on_dofs = (len(some), term.width, -1), term.tests_at(some)
-        leaves = term.table.operator[spread(some, tangent.slopes.shape[2])]
-        trials = (leaves[:, : len(demands.trial)] @ demands.trial).reshape(len(some), -1, modes)
-        stiffness = (on_dofs @ demands.test).reshape(shape) * (tangent.slopes[some] @ trials)
-        tested = (on_dofs @ scaled_test).reshape(shape)
-        parts.append(((found * weights).reshape(shape), tested, stiffness.sum(axis=1) * scales))
-    results, tests, diagonals = map(np.concatenate, zip(*parts, strict=True))
-    if len(rows) < len(term.table):
-        residuals = (scaled_test.T @ term.residuals(*given)) * weights
-    else:
-        residuals = tests.reshape(-1, modes).T @ results.reshape(-1, count)
-    diagonal = scales * np.einsum("ij,ij->j", demands.test, tangent.matrix @ demands.trial)
-    return (results, tests, diagonals), residuals, diagonal
+    term, instants, slopes = piece.term, piece.instants, piece.tangent.slopes
+    parts, padding = [], ((0, 0), (0, width - term.width), (0, 0))
+    for some, found in term.results(instants.fields, instants.rows, instants.coefficients(term), rows):
+        shape = len(some), term.width, -1
+        tests = (term.tests_at(some) @ piece.test).reshape(shape)
+        leaves = term.table.operator[spread(some, slopes.shape[2])][:, : len(piece.trial)]
+        trials = (leaves @ piece.trial).reshape(len(some), -1, tests.shape[2])
+        diagonals = (tests * (slopes[some] @ trials)).sum(axis=1) * demands.diagonal_scales
+        results = (found * _weights(piece)).reshape(shape)
+        parts.append((np.pad(results, padding), np.pad(tests @ demands.metric.T, padding), diagonals))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _residuals(demands: Demands, piece: TermPiece) -> np.ndarray:
+    """A piece's share of the reduced residuals by the full quadrature, ``(m, n)``."""
+    term, instants = piece.term, piece.instants
+    residuals = term.residuals(instants.fields, instants.rows, instants.coefficients(term))
+    return demands.metric @ (piece.test.T @ residuals) * _weights(piece)
+
+
+def _diagonal(piece: TermPiece) -> np.ndarray:
+    return np.einsum("ij,ij->j", piece.test, piece.tangent.matrix @ piece.trial)
 
 
 def _candidates(
-    term: NonlinearTerm, test: np.ndarray, count: int, generator: np.random.Generator
+    group: TermGroup, modes: int, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Draw points, preferring those at which the test modes are large, as they are at corners."""
-    combinations = test @ generator.normal(size=(test.shape[1], 8))
-    sizes = ((term.tests @ combinations) ** 2).reshape(len(term.table), -1).sum(axis=1)
-    return drawn_by_size(sizes, count, generator)
+    mixing = generator.normal(size=(modes, 8))
+
+    def sizes(piece: TermPiece, rows: np.ndarray) -> np.ndarray:
+        squares = (piece.term.tests @ (piece.test @ mixing)) ** 2
+        return squares.reshape(len(rows), -1).sum(axis=1)
+
+    by_piece = group.gathered(sizes, np.arange(len(group)))
+    return drawn_by_size(np.concatenate([*by_piece.values()]), count, generator)

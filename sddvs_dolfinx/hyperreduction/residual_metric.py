@@ -4,7 +4,7 @@ An error r moves the reduced unknowns by J⁻¹r, where J is the reduced Jacobia
 solution, and the dofs by V J⁻¹r. A random sketch of V J⁻¹ gives the length of that change.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse
@@ -23,13 +23,13 @@ def reduced_jacobian(
     problem: AffineProblem,
     projection: Projection,
     typical: np.ndarray,
-    tangents: Mapping[int, Sequence[np.ndarray]],
+    tangents: Mapping[int, np.ndarray],
 ) -> scipy.sparse.csc_array:
-    """J, from the linear terms at the ``typical`` row and each subdomain's reduced ``tangents``."""
+    """J, from the linear terms at the ``typical`` row and each superelement's ``tangents``."""
     entries = []
     for s, superelement in enumerate(projection.superelements):
         factors = problem.values(typical[None], superelement.factors)[0]
-        matrix = np.tensordot(factors, superelement.matrices, 1) + sum(tangents.get(s, []))
+        matrix = np.tensordot(factors, superelement.matrices, 1) + tangents.get(s, 0)
         rows, columns = np.meshgrid(superelement.unknowns, superelement.unknowns, indexing="ij")
         entries.append((matrix.ravel(), rows.ravel(), columns.ravel()))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
@@ -58,7 +58,7 @@ def sketched_effects(
     directions = np.zeros((jacobian.shape[0], count))
     with together(layout.comm):
         for s, modes in projection.subdomains.items():
-            own = projection.superelements[s].unknowns
+            own = projection.superelements[projection.superelement_of(s)].unknowns
             relative = modes.vectors[:, : len(own)] / dof_sizes[layout.subspaces_of(s), None]
             root = np.linalg.qr(relative, "r")
             directions[own] += root.T @ np.random.default_rng(s).normal(size=(len(root), count))

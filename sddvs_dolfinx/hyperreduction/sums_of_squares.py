@@ -13,7 +13,7 @@ from ..graph.program import Factor
 from ..kernels.pointwise import POSITION, SOLUTION, Integrand
 from ..runtime.precision import ROUND_OFF
 from .integrands import on_new_graph
-from .polynomials import Polynomial, RandomFactor, expanded, times_random_factor
+from .polynomials import Polynomial, RandomFactor, expanded, factor_in
 
 #: The θ and the R of a node that equals θ(ξ) |R x|², where x are the leaves.
 type Squares = tuple[RandomFactor, np.ndarray]
@@ -43,7 +43,7 @@ def shortened(integrand: Integrand, width: int) -> tuple[Integrand, np.ndarray]:
     new_leaves = [graph.given(len(root)) for _, root in squares.values()]
     for (node, (factor, _)), own in zip(squares.items(), new_leaves, strict=True):
         length = Factor(1.0, graph.dot(own, own))
-        given[node] = times_random_factor(graph, length, factor, integrand)
+        given[node] = graph.multiply(length, factor_in(graph, factor, integrand))
     results = np.array([graph.unscaled(f) for f in integrand.written(graph, given)], np.int64)
     leaves = np.concatenate([old_leaves, *new_leaves])
     rows = [np.eye(len(integrand.leaves))[kept], *(root for _, root in squares.values())]
@@ -54,15 +54,14 @@ def _as_squares(integrand: Integrand, node: int, width: int) -> Squares | None:
     """Write a node as a sum of the fewest squares, if that is exact up to round-off."""
     if integrand.dependence[node] & POSITION:
         return None
-    no_data = np.empty((0, len(integrand.data)))
-    polynomial = expanded(integrand, node, no_data, width)
+    polynomial = _quadratic(integrand, node, width)
     if not polynomial or any(len(leaves) != 2 for _, leaves in polynomial):
         return None
     matrices = _matrices(polynomial, integrand)
     # With every weight made positive nothing cancels, which gives the scale of the round-off.
     program = integrand.program._replace(weights=np.abs(integrand.program.weights))
     positive = replace(integrand, program=program)
-    gross = _matrices(expanded(positive, node, no_data, width), integrand)
+    gross = _matrices(_quadratic(positive, node, width), integrand)
     factors = [f for f, matrix in matrices.items() if (np.abs(matrix) > ROUND_OFF * gross[f]).any()]
     if len(factors) != 1:
         return None
@@ -77,12 +76,16 @@ def _as_squares(integrand: Integrand, node: int, width: int) -> Squares | None:
     return (factor, root * scale) if is_exact else None
 
 
-def _matrices(
-    polynomial: Polynomial | None, integrand: Integrand
-) -> dict[RandomFactor, np.ndarray]:
+def _quadratic(integrand: Integrand, node: int, width: int) -> Polynomial:
+    """A node that does not depend on position, multiplied out. It is empty if that fails."""
+    no_data = np.empty((0, len(integrand.data)))
+    return (expanded(integrand.giving([node]), no_data, width, degree=2) or [{}])[0]
+
+
+def _matrices(polynomial: Polynomial, integrand: Integrand) -> dict[RandomFactor, np.ndarray]:
     """The symmetric matrix of each random factor, for a polynomial whose terms are quadratic."""
     matrices: dict[RandomFactor, np.ndarray] = {}
-    for (factor, (i, j)), coefficient in (polynomial or {}).items():
+    for (factor, (i, j)), coefficient in polynomial.items():
         matrix = matrices.setdefault(factor, np.zeros((len(integrand.leaves),) * 2))
         np.add.at(matrix, ([i, j], [j, i]), coefficient / 2)
     return matrices

@@ -54,7 +54,7 @@ class PointTable:
         readout: As in ``Sites``.
         targets: As in ``Sites``.
         sources: The fields that the leaves come from: 0 is the solution, and k is state k - 1.
-        test_leaves: How many leaves belong to the test function, if there is one. They come last.
+        leaf_counts: If the last source is a test function, how many leaves each source has.
     """
 
     integrand: Integrand
@@ -63,7 +63,7 @@ class PointTable:
     readout: scipy.sparse.csr_array
     targets: np.ndarray
     sources: tuple[int, ...]
-    test_leaves: int = 0
+    leaf_counts: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.data)
@@ -152,7 +152,7 @@ def _local_tables(
     blocks = [_operator(leaves[k], sites, functions[k], layout.size, subject) for k in sources]
     operator = _by_point(blocks, len(sites.rows))
     width = sum(map(len, leaves))
-    test_leaves = 0 if test is None else len(leaves[-1])
+    leaf_counts = () if test is None else tuple(len(leaves[k]) for k in sources)
 
     tables = []
     with together(layout.comm):
@@ -176,7 +176,7 @@ def _local_tables(
                     own_readout[used],
                     sites.targets[used],
                     sources,
-                    test_leaves,
+                    leaf_counts,
                 )
                 tables.append((material, s, table))
     return tables

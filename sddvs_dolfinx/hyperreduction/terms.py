@@ -37,10 +37,14 @@ class NonlinearTerm:
     Attributes:
         table: The points, with a program that gives the a results.
         tests: The matrix ``(P × a, free dofs)`` of those leaves times the quadrature weights.
+        kind: The same for the terms of all subdomains that have the same program.
+        field_of: For each leaf, the place of its field among the table's sources.
     """
 
     table: PointTable
     tests: scipy.sparse.csr_array
+    kind: tuple[int, int]
+    field_of: list[int]
 
     @property
     def width(self) -> int:
@@ -117,7 +121,8 @@ def tabulated(
             tests = tests.multiply(np.repeat(table.weights, len(test_leaves))[:, None]).tocsr()
             operator = table.operator[(starts + leaves).ravel()][:, :first]
             own = replace(table, integrand=integrand, operator=operator, sources=table.sources[:-1])
-            terms.setdefault(s, []).append(NonlinearTerm(own, tests))
+            field_of = np.repeat(np.arange(len(table.sources)), table.leaf_counts)[leaves].tolist()
+            terms.setdefault(s, []).append(NonlinearTerm(own, tests, (index, material), field_of))
     return terms
 
 
@@ -132,7 +137,7 @@ def _without_test_function(
     """
     whole = table.integrand
     needed = np.flatnonzero(np.isin(whole.leaves, whole.needed))
-    is_test = needed >= len(whole.leaves) - table.test_leaves
+    is_test = needed >= len(whole.leaves) - table.leaf_counts[-1]
     leaves, tests = needed[~is_test], needed[is_test]
     graph, data, own, given = on_new_graph(whole, leaves, width)
     results = []

@@ -5,6 +5,7 @@ solves the nonnegative least-squares problem on the chosen columns, and drops th
 zero. At the end, the columns that the accuracy can spare are removed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -93,7 +94,7 @@ class _ActiveSet:
 
 
 def sparse_weights(
-    columns: ColumnSource, target: np.ndarray, accuracy: float, most: int, start: np.ndarray
+    columns: ColumnSource, target: np.ndarray, accuracy: float, most: int, start: np.ndarray, is_late: Callable[[], bool] = bool
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Choose columns of G and positive weights w for them.
 
@@ -103,6 +104,7 @@ def sparse_weights(
         accuracy: The length that G w - b may have.
         most: No pass starts once this many columns are chosen.
         start: The columns to start from.
+        is_late: Says whether the search must give up now.
 
     Returns:
         The indices of the columns, their weights, and the length of G w - b. That exceeds
@@ -121,7 +123,8 @@ def sparse_weights(
         miss = float(np.linalg.norm(residual))
         if not miss <= 0.99 * earlier:
             stalls += 1
-        if miss <= accuracy / _OVERSHOOT or len(active.chosen) >= most or stalls == _PATIENCE:
+        gives_up = len(active.chosen) >= most or stalls == _PATIENCE or is_late()
+        if miss <= accuracy / _OVERSHOOT or gives_up:
             return _pruned(active, weights, miss, accuracy)
         scores = columns.scores(residual)
         scores[active.chosen] = 0

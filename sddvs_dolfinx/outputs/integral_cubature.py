@@ -62,7 +62,7 @@ def integral_cubature(
 ) -> EmpiricalCubature:
     """Fit a cubature whose mean distance from the full quadrature is at most ``accuracy``."""
     if len(table) <= FEW_POINTS:
-        return all_points(table)
+        return all_points(len(table))
     # Only a large table, whose full quadrature is costly, starts from less than a batch.
     fewest = _ANSWER_COUNTS[-1] if has_kinks(table) else min(BATCH, CHUNK // len(table))
     integrals = np.empty(0)

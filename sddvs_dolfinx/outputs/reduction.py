@@ -117,7 +117,7 @@ class Reducer:
             for key, cubature in cubatures.items():
                 table = tables[key]
                 if has_room and not cubature.is_accurate:
-                    cubature = all_points(table)
+                    cubature = all_points(len(table))
                 points = table.points(self.modes[key.subdomain], cubature.rows)
                 shares[key] = _weighted(points, cubature.factors * table.weights[cubature.rows])
         return shares

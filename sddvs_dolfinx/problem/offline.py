@@ -13,7 +13,7 @@ from ..full_order.model import FullOrderModel
 from ..report import Report
 from ..results.functions import DerivedFunctions, Functions
 from ..runtime.parallel import comm_of
-from ..runtime.progress import progress_bar
+from ..runtime.progress import Deadline, progress_bar
 from ..runtime.threads import serial_blas
 from ..surrogate import Surrogate
 from ..training import loop
@@ -43,7 +43,7 @@ def train(
     """Train a surrogate, and raise or warn for each tolerance that it misses. Collective."""
     bar = progress_bar(comm_of(discrete.V.mesh), progress, "training", "solves")
     with serial_blas(), compiler.in_force(), bar:
-        ledger = Ledger(request.tol, bar)
+        ledger = Ledger(request.tol, bar, Deadline(comm_of(discrete.V.mesh), None))
         assemble = ledger.stopwatch("assembly")(partial(discrete.affine, request.seed))
         affine = assemble(*first_accuracies(request))
         nonlinear = ledger.stopwatch("assembly")(discrete.nonlinear_terms)()

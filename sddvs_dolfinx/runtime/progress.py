@@ -74,3 +74,28 @@ class _SilentBar:
         pass
 
     __exit__ = set_postfix_str = update
+
+
+class Deadline:
+    """The time by which some work must end, if there is any.
+
+    Attributes:
+        reserve: The seconds that finishing the work will take. Its owner keeps this up to date.
+        is_reached: Whether a call of ``is_near`` has found that the work must be finished now.
+    """
+
+    def __init__(self, comm: Any, seconds: float | None) -> None:
+        self._comm = comm
+        self._end = None if seconds is None else time.perf_counter() + seconds
+        self.reserve = 0.0
+        self.is_reached = False
+
+    def is_near_here(self) -> bool:
+        """Whether only the reserve is left, by this rank's clock."""
+        return self._end is not None and time.perf_counter() + self.reserve > self._end
+
+    def is_near(self) -> bool:
+        """The same by any rank's clock. Collective."""
+        if self._end is not None and not self.is_reached:
+            self.is_reached = any(self._comm.allgather(self.is_near_here()))
+        return self.is_reached

@@ -80,6 +80,7 @@ class DofLayout:
         subspaces: The sub-space of each owned dof.
         subspace_sizes: The number of dofs in each sub-space.
         fixed: The global numbers of all Dirichlet dofs, whose sub-spaces are ``fixed_subspaces``.
+        own_fixed: The local numbers of the Dirichlet dofs that this rank owns.
         interface: The global numbers of all interface dofs, in the order of the ``ports``.
         patches: The dofs of each subdomain that this rank owns.
         touched: For every subdomain, the local dofs to which this rank's entities contribute.
@@ -97,7 +98,7 @@ class DofLayout:
         self.subspaces = subspace_labels(V)
         counts = np.bincount(self.subspaces, minlength=len(parts_of(V)))
         self.subspace_sizes = total(self.comm, counts)
-        self._own_fixed = fixed
+        self.own_fixed = fixed
         self.fixed = np.concatenate(self.comm.allgather(starts[self.comm.rank] + fixed))
         self.fixed_subspaces = np.concatenate(self.comm.allgather(self.subspaces[fixed]))
 
@@ -121,7 +122,7 @@ class DofLayout:
         """
         first = int(starts[self.comm.rank])
         dofs, users = self._users(V, starts)
-        is_fixed = np.isin(dofs, self._own_fixed)
+        is_fixed = np.isin(dofs, self.own_fixed)
         is_shared = ~is_fixed & (np.bincount(dofs, minlength=len(self.subspaces))[dofs] > 1)
         shared_by: dict[int, list[int]] = {}
         for dof, user in zip(dofs[is_shared].tolist(), users[is_shared].tolist(), strict=True):
@@ -206,10 +207,16 @@ class DofLayout:
         shares[first:] = total(self.comm, shares[first:])
         return self._route.deliver(shares)
 
+    def on_free_dofs(self, owned: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """The rows of the free dofs of this rank's subdomains, and of the interface. Collective."""
+        interiors, interface = self.split(owned)
+        rows = {s: np.concatenate([interiors[s], interface[p.trace]]) for s, p in self.patches.items()}
+        return rows, interface.copy()  # a view would hold on to the interiors
+
     def on_subdomains(self, owned: np.ndarray) -> dict[int, np.ndarray]:
         """The rows of each of this rank's subdomains, in the order of ``dofs_of``. Collective."""
         interiors, interface = self.split(owned)
-        fixed = np.concatenate(self.comm.allgather(owned[self._own_fixed]))
+        fixed = np.concatenate(self.comm.allgather(owned[self.own_fixed]))
         return {
             s: np.concatenate([interiors[s], interface[patch.trace], fixed[patch.fixed]])
             for s, patch in self.patches.items()

@@ -63,3 +63,7 @@ class Projection:
     starts: dict[int, np.ndarray] = field(default_factory=dict)
     nonlinearity: Nonlinearity | None = None
     is_global: bool = False
+
+    def superelement_of(self, s: int) -> int:
+        """The index of the superelement that holds the equations of subdomain ``s``."""
+        return 0 if self.is_global else s

@@ -75,10 +75,10 @@ def state_nodes(graph: Graph, scheme: Scheme, coefficients: Iterable[int]) -> St
     return StateNodes(dict(zip(sources, nodes.T, strict=False)), nodes[:, len(sources) :], carry)
 
 
-def on_all_dofs(problem: AffineProblem, s: int, free: Modes) -> Modes:
+def _on_all_dofs(problem: AffineProblem, s: int, free: Modes, keeps_zeros: bool) -> Modes:
     """Extend a subdomain's modes to its Dirichlet dofs, and add the Dirichlet data's terms."""
     data = problem.boundary_modes[problem.subdomains[s].patch.fixed]
-    used = data.any(axis=0)
+    used = data.any(axis=0) | keeps_zeros
     return Modes(
         scipy.linalg.block_diag(free.vectors, data[:, used]),
         np.append(free.nodes, problem.boundary_factors[used]),
@@ -86,11 +86,15 @@ def on_all_dofs(problem: AffineProblem, s: int, free: Modes) -> Modes:
 
 
 def fields_of(problem: AffineProblem, projection: Projection, s: int) -> Fields:
-    """The solution and each state on one of this rank's subdomains. The states share vectors."""
-    solution, states = on_all_dofs(problem, s, projection.subdomains[s]), projection.states
+    """The solution and each state on one of this rank's subdomains. The states share vectors.
+
+    With global modes, the fields of all subdomains have the same nodes.
+    """
+    solution = _on_all_dofs(problem, s, projection.subdomains[s], projection.is_global)
+    states = projection.states
     if not len(states.of_starts):
         return [solution]
-    used = projection.starts[s].any(axis=0)
+    used = projection.starts[s].any(axis=0) | projection.is_global
     vectors = np.hstack([solution.vectors, projection.starts[s][:, used]])
     like = [states.like[node] for node in solution.nodes.tolist()]
     nodes = np.column_stack([*like, states.of_starts[:, used]])

@@ -196,7 +196,7 @@ def _counts(
         "interface": len(of_ports),
         "interior": sum(r.interior_modes for r in reports.values()),
     }
-    if projection.is_global:
+    if projection.is_global and len(interiors) > 1:
         terms["global"] = len(projection.unknowns)
     if projection.nonlinearity is not None:
         terms["points"] = sum(

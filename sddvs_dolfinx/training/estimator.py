@@ -66,7 +66,8 @@ class ResidualEstimator:
                 load_factors=np.append(subdomain.load_factors, nodes),
                 loads=np.vstack([subdomain.loads, carried_loads(subdomain, fields)]),
             )
-        return self._sketch(s, subdomain, modes.vectors, modes.nodes, subdomain.is_one_term)
+        is_solved = self._problem.subdomains[s].is_one_term and not projection.is_global
+        return self._sketch(s, subdomain, modes.vectors, modes.nodes, is_solved)
 
     def probes(self, s: int) -> scipy.sparse.csr_array:
         """Y on a subdomain's free dofs, with a block of columns for each of its parts."""

@@ -6,20 +6,11 @@ import numpy as np
 
 from ..rom.model import ReducedModel
 from ..runtime.parallel import together
+from ..sampling.far_apart import far_apart
 from .calibration import Calibration
 from .context import Training
+from .costs import work_of_a_solve
 from .settings import FEWEST_SAMPLES, NEGLIGIBLE, POOL_SIZE, RARE
-
-# The cost of a full solve is modelled, and not timed, so that a seed always gives the same model.
-
-#: The online multiplications that take as long as a full solve on a very small mesh.
-_LEAST_WORK = 3e8
-
-#: The further ones for each dof.
-_WORK_PER_DOF = 1e4
-
-#: The time steps that take as long as one factorisation.
-_STEPS_PER_SOLVE = 30
 
 #: The estimate of a sample that has no answer. It is finite, so that means can be compared.
 _FAILED = 1e6
@@ -57,10 +48,9 @@ class Forecast:
         """The samples with the largest estimates, the largest first."""
         return self.samples[np.argsort(-self.estimates, kind="stable")[:count]]
 
-
-def work_of_a_solve(dofs: int) -> float:
-    """The online multiplications that take about as long as one full solve."""
-    return _LEAST_WORK + _WORK_PER_DOF * dofs
+    def worst_apart(self, count: int, solved: np.ndarray) -> np.ndarray:
+        """The same, if each that is taken lowers the estimates near it as a snapshot would."""
+        return self.samples[far_apart(self.samples, self.estimates, solved, count)]
 
 
 def forecast_errors(training: Training, model: ReducedModel, count: int | None = None) -> Forecast:
@@ -82,9 +72,7 @@ def _affordable(training: Training, model: ReducedModel) -> int:
     with together(training.comm):
         of_estimate = sum(4 * sketch.operator.size for sketch in model.sketches)
         work = model.evaluator.work + len(model.time_grid.estimated[0]) * of_estimate
-    dofs = training.problem.layout.size
-    dofs += dofs * len(model.time_grid) // _STEPS_PER_SOLVE
-    return int(np.clip(work_of_a_solve(dofs) / work, FEWEST_SAMPLES, POOL_SIZE))
+    return int(np.clip(work_of_a_solve(training) / work, FEWEST_SAMPLES, POOL_SIZE))
 
 
 def with_its_tail(training: Training, model: ReducedModel, known: Forecast) -> Forecast:

@@ -29,10 +29,11 @@ def scaled_parts(
     The nodes are added to the problem's graph.
     """
     layout, graph = problem.layout, problem.graph
+    if len(layout.subspace_sizes) > 1:  # a saddle point's diagonal says nothing of its stiffness
+        sizes = {s: subdomain.matrix.shape[0] for s, subdomain in problem.subdomains.items()}
+        return {s: [(np.arange(size), ONE)] if size else [] for s, size in sizes.items()}
     nodes = np.unique(np.concatenate(problem.factors))
     factors = problem.values(samples, nodes)
-    # The diagonal of a saddle point says nothing of its stiffness.
-    has_diagonal = len(layout.subspace_sizes) == 1
 
     some = factors[: 2 * _MOST_PARTS]
     interface, labels = np.zeros((len(some), len(layout.interface))), {}
@@ -41,12 +42,12 @@ def scaled_parts(
             own, diagonals = np.searchsorted(nodes, subdomain.factors), subdomain.matrix.diagonals()
             interface[:, subdomain.patch.trace] += some[:, own] @ diagonals[:, subdomain.outer]
             labels[s] = np.zeros(subdomain.inner.stop, int)
-            if has_diagonal and not subdomain.is_one_term:
+            if not subdomain.is_one_term:
                 labels[s] = _clusters(some[:, own] @ diagonals[:, subdomain.inner])
     interface = total(layout.comm, interface)
     shared = np.empty(len(layout.interface), int)
     for index, port in enumerate(layout.ports if layout.comm.rank == 0 else ()):
-        shared[port.span] = index * _MOST_PARTS + has_diagonal * _clusters(interface[:, port.span])
+        shared[port.span] = index * _MOST_PARTS + _clusters(interface[:, port.span])
     shared = layout.comm.bcast(shared)
 
     rows, traces = {}, {}
@@ -63,7 +64,7 @@ def scaled_parts(
     for name, pairs in terms.items():
         used, weights = map(np.concatenate, zip(*pairs, strict=True))
         trace = factors[:, np.searchsorted(nodes, used)] @ weights
-        if has_diagonal and np.mean(trace * trace[0] > 0) > 1 - RARE:
+        if np.mean(trace * trace[0] > 0) > 1 - RARE:
             stiffness[name] = graph.linear(used, weights / trace[0])
     return {s: [(part, stiffness[name]) for name, part in own.items()] for s, own in rows.items()}
 

@@ -112,6 +112,10 @@ class Snapshots:
         if self.accuracy > aim:
             self.refine(NEGLIGIBLE * aim, guess_for(unzipped(self.kept)[0]))
 
+    def typical_adjoint_solutions(self, loads: np.ndarray) -> np.ndarray:
+        """Ā⁻ᵀ times each column, where Ā is the matrix of the typical snapshot."""
+        return self._full.typical_adjoint_solutions(loads)
+
     def spread(self) -> float:
         """The median relative distance of the snapshots from the typical one."""
         first = self.kept[0]

@@ -1,0 +1,115 @@
+"""Chooses between port modes and global modes, and sees early if neither will do."""
+
+import os
+
+import numpy as np
+
+from ..kernels.sparsity import joined
+from ..training.candidate import Candidate
+from ..training.context import Training
+from ..training.costs import work_of_a_solve
+from ..training.settings import FIRST_SOLVES, MOST_SOLVES, PROGRESS, TEST_SOLVES
+from .novelty import Novelty
+
+#: Ports must divide the full solves by this factor, since their fits and their answers cost more.
+_SAVING = 1.7
+
+#: With nonlinear terms they must save more, since each subdomain needs a cubature too.
+_NONLINEAR_SAVING = 2.5
+
+#: In a solid whose ports have this many dofs, a fit costs as much as many iterated solves.
+_COSTLY_PORTS = 10_000
+
+#: The most snapshots that are then solved before the first fit.
+_MOST_AHEAD = 60
+
+#: The nonlinear terms are first fitted when the novelty is within this many times the aim. It is
+#: measured where the snapshots have their widest gaps, and overstates the mean error.
+_SETTLED = 3
+
+#: A problem does not reduce if a model costs this many full solves, and is still far from the aim.
+_TOO_SLOW = 2
+
+#: Far means by this factor.
+_FAR = 30
+
+#: A step of Newton's method with m modes takes about this many times m³ multiplications, since the
+#: points of the cubature grow with the modes.
+_NEWTON_WORK = 18
+
+
+def must_be_global(training: Training) -> bool:
+    """With one subdomain, there are no ports. One affine term then needs no solve at all."""
+    problem = training.problem
+    return len(problem.factors) == 1 and not problem.one_term
+
+
+def has_a_choice(training: Training) -> bool:
+    """Whether the snapshots must show which modes are better.
+
+    Ports are sure to be, if their extensions are exact, or if each subdomain of a linear problem
+    has its own few among many inputs.
+    """
+    problem = training.problem
+    if os.environ.get("ROUTE") == "ports": return False
+    if len(problem.factors) == 1 or len(problem.one_term) == len(problem.factors):
+        return False
+
+    def inputs(nodes: np.ndarray) -> int:
+        return sum(column < problem.sampled.width for column in problem.graph.columns_of(nodes))
+
+    is_local = TEST_SOLVES * max(1, *map(inputs, problem.factors)) < inputs(joined(problem.factors))
+    return training.is_nonlinear or not is_local
+
+
+def prefers_global(training: Training, novelty: Novelty) -> bool:
+    """Whether port modes would save too few full solves to be worth their cost."""
+    by_global, by_ports = (novelty.needed(kind, training.aim) for kind in (True, False))
+    saving = _NONLINEAR_SAVING if training.is_nonlinear else _SAVING
+    if os.environ.get("V"): print("  ", novelty, round(by_global), round(by_ports), flush=True)
+    return by_global + TEST_SOLVES <= saving * (by_ports + TEST_SOLVES)
+
+
+def solves_ahead(training: Training) -> bool:
+    """Whether samples are solved before the first fit, since they are so much cheaper."""
+    layout, kept = training.problem.layout, training.snapshots.kept
+    if training.is_nonlinear:
+        return len(kept) < MOST_SOLVES // 10
+    is_costly = layout.is_solid and len(layout.interface) > _COSTLY_PORTS
+    is_iterated = kept[-1].accuracy > 0 and not training.problem.time_grid.width
+    return is_costly and is_iterated and len(layout.subspace_sizes) == 1 and len(kept) < _MOST_AHEAD
+
+
+def solves_before_a_fit(training: Training, novelty: Novelty, is_global: bool) -> int:
+    """How many more of those to solve now. It is zero once the modes have settled."""
+    aim = _SETTLED * training.aim if training.is_nonlinear else training.aim / PROGRESS
+    if novelty.of(is_global) <= aim:
+        return 0
+    count = len(training.snapshots.kept)
+    missing = np.ceil((novelty.needed(is_global, aim) - count) / 2)
+    return int(np.clip(missing, 2, max(count, FIRST_SOLVES) // 3 + 1))
+
+
+def why_it_will_not_reduce(training: Training, novelty: Novelty, is_global: bool) -> str:
+    """The cause for the user, if the modes of a nonlinear problem are already too many."""
+    counts = np.array([novelty.global_modes] if is_global else novelty.interior_modes, float)
+    work = _NEWTON_WORK * len(training.problem.time_grid) * (counts**3).sum()
+    return _cause(training, work, int(counts.sum()), novelty.of(is_global))
+
+
+def why_it_does_not_reduce(training: Training, candidate: Candidate, error: float) -> str:
+    """The same for a model of any kind, with its estimated ``error``."""
+    model = candidate.model
+    return _cause(training, model.evaluator.work, len(model.unknowns), error)
+
+
+def _cause(training: Training, work: float, modes: int, error: float) -> str:
+    if work < _TOO_SLOW * work_of_a_solve(training) or error < _FAR * training.aim:
+        return ""
+    return (
+        f"The problem does not reduce: {modes} modes for {training.problem.layout.size} dofs still "
+        f"miss a new solution by {min(error, 1):.0e}, and a surrogate with more would be no faster "
+        "than the full solve. The solutions differ too much from each other, as when a front or a "
+        "wave travels far, or a pattern grows from noise. Raise tol, narrow the ranges of the "
+        "inputs, or shorten the run."
+    )
