@@ -22,6 +22,9 @@ _MOST_TERMS = 2000
 #: The same holds beyond this many regions, since each has factors of its own.
 _MOST_REGIONS = 32
 
+#: Values of c are rounded to this share of the largest, or of one, so that a region's cells agree.
+_SAME = 10 * ROUND_OFF
+
 #: A product of powers of nodes that depend only on the inputs, as pairs of a node and its power.
 type RandomFactor = tuple[tuple[int, int], ...]
 
@@ -48,8 +51,8 @@ def expansions(
     """Multiply out at the points with these ``data``, or return None if that needs a higher degree.
 
     A coefficient such as 1 / (1 + ξ c(x)), which a moved mesh brings, is no sum of products. But
-    c is often constant in each of a few regions, and each of those then gets an expansion.
-    ``width`` is the number of columns of a sample.
+    c is often constant in each of a few regions, and each of those then gets an expansion. That
+    rounds c, so the caller must compare the result with the integrand. ``width`` is the number of columns of a sample.
     """
     nodes = _entangled(integrand)
     constants, labels = np.empty((1, 0)), np.zeros(len(data), int)
@@ -57,10 +60,9 @@ def expansions(
         values = _fixed_values(integrand, nodes, data, width)
         if not np.isfinite(values).all():
             return None
-        # Rounding lets the cells of a region agree.
-        units = ROUND_OFF * 2.0 ** np.frexp(np.abs(values).max(axis=0))[1]
-        constants, labels = np.unique(np.round(values / units) + 0.0, axis=0, return_inverse=True)
-        constants *= units
+        unit = 2.0 ** np.frexp(_SAME * max(np.abs(values).max(), 1))[1]
+        constants, labels = np.unique(np.round(values / unit) + 0.0, axis=0, return_inverse=True)
+        constants *= unit
     if len(constants) > _MOST_REGIONS:
         return None
     found = []
@@ -144,8 +146,8 @@ def expanded(
             return {((), ()): 1.0}
         if integrand.dependence[node] == POSITION:
             return {((), ()): fixed(node)}
-        is_multiple = op == Op.LINEAR and len(operands) == 1
-        if integrand.dependence[node] <= RANDOM_INPUTS and not is_multiple:
+        is_product = (op, len(operands)) in ((Op.LINEAR, 1), (Op.DOT, 2), (Op.DIVIDE, 2))
+        if integrand.dependence[node] <= RANDOM_INPUTS and not is_product:
             return {(((node, 1),), ()): 1.0}
         first, last = (integrand.dependence[operands[i]] for i in (0, -1))
         if op == Op.LINEAR:

@@ -31,6 +31,12 @@ _RESIDUALS = 8
 #: A solve with a tensor takes about this many passes over it, for residuals and Jacobians.
 _PASSES = 5
 
+#: The tensors are compared with the full quadrature at this many samples.
+_CHECKS = 4
+
+#: They may miss it by this share, which allows for the rounding of a region's coefficients.
+_MOST_MISS = 1e-10
+
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,23 @@ def exact_tensors(
     integrand = Integrand(graph.program(), leaves[:0], leaves, results)
     points = Points(integrand, np.empty((1, 0)), np.eye(len(leaves))[None], first.nodes)
     tests, probes = np.hsplit(np.pad(tensor, ((0, len(results) - count), (0, 0))), [shape[0]])
+    if not _keeps_its_digits(group, points, tests):
+        return None
     return ExactTensors(points, tests[None].copy(), probes.copy(), slopes)
+
+
+def _keeps_its_digits(group: TermGroup, points: Points, tests: np.ndarray) -> bool:
+    """Compare with the full quadrature, since multiplying out can cancel or round too much."""
+    own = [piece.instants.rows[-_CHECKS:] for piece in group.pieces.values()]
+    rows = next(rows for share in group.comm.allgather(own[:1]) for rows in share)
+    coefficients = np.random.default_rng(0).normal(size=(len(rows), len(points.nodes)))
+
+    def by_quadrature(piece: TermPiece) -> np.ndarray:
+        return piece.term.residuals(piece.fields, rows, coefficients).T @ piece.test
+
+    exact = group.summed(by_quadrature, len(rows), tests.shape[1])
+    miss = np.linalg.norm(points.values(rows, coefficients).T @ tests - exact)
+    return group.comm.bcast(miss <= _MOST_MISS * np.linalg.norm(exact))
 
 
 @dataclass(frozen=True)
