@@ -100,7 +100,7 @@ class Report:
         terms: The numbers of terms, by stage. ``"interface"`` counts the port modes, and
             ``"interior"`` the interior modes. Where the model has them, ``"global"`` counts the
             modes on the whole domain, and ``"points"`` the points of the empirical cubature of
-            nonlinear terms. The explicit method adds ``"m_S"`` and ``"m_F"``, the terms of the
+            nonlinear terms, which is zero if they are all exact tensors. The explicit method adds ``"m_S"`` and ``"m_F"``, the terms of the
             interface's matrix and load by the paper's formulas, and ``"merged m_S"`` and
             ``"merged m_F"``, which are what is left once equal factors are merged.
         subdomains: The sizes of each subdomain, by its tag.
@@ -111,6 +111,8 @@ class Report:
         round_off_only: The names of the outputs that are zero up to round-off, such as a force
             that vanishes by symmetry. They have no relative error, and ``output_errors`` holds
             zero for them.
+        speedup: The time of a full solve over that of one sample in a batch, as training measured
+            them on its machine. It is None for a file that was saved before format version 3.
     """
 
     method: str
@@ -126,6 +128,7 @@ class Report:
     timings: dict[str, float]
     output_errors: dict[str, float] = field(default_factory=dict)
     round_off_only: list[str] = field(default_factory=list)
+    speedup: float | None = None
 
     def rows(self) -> list[tuple[str, str]]:
         """List the summary that is printed above the table of subdomains.
@@ -137,6 +140,7 @@ class Report:
         for name, error in self.output_errors.items():
             text = "none: round-off only" if name in self.round_off_only else f"{error:.2e}"
             output_rows.append((f"error of {name}", text))
+        speed = "" if self.speedup is None else f"{self.speedup:,.{int(self.speedup < 10)}f} times"
         return [
             ("method", self.method),
             ("mean error", f"{self.error:.2e} on unseen solves (tol {self.tol:g})"),
@@ -146,6 +150,7 @@ class Report:
             ("solves", f"{self.full_solves} full, {self.local_solves} local"),
             ("terms", ", ".join(f"{name} {count}" for name, count in self.terms.items())),
             ("seconds", ", ".join(f"{name} {spent:.2f}" for name, spent in self.timings.items())),
+            *([("speed-up", f"{speed} a full solve, in a batch")] if speed else []),
         ]
 
     def __str__(self) -> str:

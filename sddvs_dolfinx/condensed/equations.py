@@ -36,7 +36,7 @@ class ReducedEquations:
             training.estimator.probes,
             training.estimator.stiffness,
             training.aim,
-            training.ledger.deadline.is_near_here,
+            training.ledger.deadline.has_passed_here,
         )
         self._cubatures = CubatureFitter(setup)
 

@@ -132,6 +132,7 @@ class Problem(Tabulated):
         samples: int | None = None,
         terms: Terms | None = None,
         output_tol: float | Mapping[str, float] | None = None,
+        time_limit: float | None = None,
         progress: bool | None = None,
     ) -> Surrogate:
         """Build a surrogate whose mean relative error on new samples is at most ``tol``.
@@ -151,18 +152,21 @@ class Problem(Tabulated):
             output_tol: The bound on ``mean |q - q̂| / mean |q|`` for each output and derived field
                 ``q``, as one number or as a mapping from names. The default is ``tol``. Training
                 warns of an output that cannot keep it.
+            time_limit: The seconds after which training gives up. It then still completes its
+                best model and measures the error, which takes a fit and a few full solves.
             progress: Whether to show a progress bar. By default there is one in a terminal or a
                 notebook.
 
         Returns:
-            The surrogate. Its ``report`` gives the errors that were measured.
+            The surrogate. Its ``report`` gives the errors and the speed that were measured.
 
         Raises:
-            ConvergenceError: If ``tol`` was not reached. Its ``model`` is the best one found.
+            ConvergenceError: If ``tol`` was not reached, because the time was up, the problem does
+                not reduce, or training stalled. Its ``model`` is the best one found.
         """
         names = self._discrete.outputs.names
         methods = list(offline.METHODS)
-        request = checked_request(tol, method, seed, samples, terms, output_tol, names, methods)
+        request = checked_request(tol, method, seed, samples, terms, output_tol, time_limit, names, methods)
         self._renew()
         require_agreement(self._comm, "train", *vars(request).values())
         self._kept.release()  # its factors would double the memory

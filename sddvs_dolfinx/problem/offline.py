@@ -22,6 +22,7 @@ from ..training.failure_advice import explain_failure, explain_warnings
 from ..training.interpolation_accuracy import first_accuracies
 from ..training.ledger import Ledger
 from ..training.request import TrainingRequest
+from ..training.speedup import measured_speedup
 from ..training.start import start_training
 from ..training.verdict import Verdict
 from .discretisation import Discretisation
@@ -41,9 +42,10 @@ def train(
     progress: bool | None,
 ) -> Surrogate:
     """Train a surrogate, and raise or warn for each tolerance that it misses. Collective."""
-    bar = progress_bar(comm_of(discrete.V.mesh), progress, "training", "solves")
+    comm = comm_of(discrete.V.mesh)
+    bar = progress_bar(comm, progress, "training", "solves")
     with serial_blas(), compiler.in_force(), bar:
-        ledger = Ledger(request.tol, bar, Deadline(comm_of(discrete.V.mesh), None))
+        ledger = Ledger(request.tol, bar, Deadline(comm, request.time_limit))
         assemble = ledger.stopwatch("assembly")(partial(discrete.affine, request.seed))
         affine = assemble(*first_accuracies(request))
         nonlinear = ledger.stopwatch("assembly")(discrete.nonlinear_terms)()
@@ -57,10 +59,12 @@ def train(
             verdict = loop.train(training, METHODS[request.method])
 
     model = _surrogate(discrete, compiler, verdict)
+    if ledger.is_out_of_time and not verdict.is_accepted:
+        raise ConvergenceError(explain_failure(verdict), model)
     if request.terms is None:  # with fixed numbers of terms, the errors are only reported
         if not verdict.keeps_tol:
             raise ConvergenceError(explain_failure(verdict), model)
-        for message in explain_warnings(verdict):
+        for message in explain_warnings(verdict, model.report):
             warn(message)
     return model
 
@@ -100,4 +104,5 @@ def _report(verdict: Verdict) -> Report:
         timings=layout.comm.bcast(ledger.stopwatch.seconds),
         output_errors={name: output.error for name, output in outputs.items()},
         round_off_only=[name for name, output in outputs.items() if output.tolerance.is_exempt],
+        speedup=measured_speedup(training, verdict.candidate.model),
     )

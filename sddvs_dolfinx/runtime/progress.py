@@ -77,25 +77,16 @@ class _SilentBar:
 
 
 class Deadline:
-    """The time by which some work must end, if there is any.
-
-    Attributes:
-        reserve: The seconds that finishing the work will take. Its owner keeps this up to date.
-        is_reached: Whether a call of ``is_near`` has found that the work must be finished now.
-    """
+    """The time by which some work must end, in ``seconds`` from now. None stands for no limit."""
 
     def __init__(self, comm: Any, seconds: float | None) -> None:
         self._comm = comm
         self._end = None if seconds is None else time.perf_counter() + seconds
-        self.reserve = 0.0
-        self.is_reached = False
 
-    def is_near_here(self) -> bool:
-        """Whether only the reserve is left, by this rank's clock."""
-        return self._end is not None and time.perf_counter() + self.reserve > self._end
+    def has_passed_here(self) -> bool:
+        """By this rank's clock."""
+        return self._end is not None and time.perf_counter() > self._end
 
-    def is_near(self) -> bool:
-        """The same by any rank's clock. Collective."""
-        if self._end is not None and not self.is_reached:
-            self.is_reached = any(self._comm.allgather(self.is_near_here()))
-        return self.is_reached
+    def has_passed(self) -> bool:
+        """By any rank's clock. Collective."""
+        return self._end is not None and any(self._comm.allgather(self.has_passed_here()))

@@ -2,7 +2,8 @@
 
 from dataclasses import is_dataclass
 from functools import cache
-from typing import Any, NotRequired, TypedDict, get_args, get_origin, get_type_hints, is_typeddict
+from types import UnionType
+from typing import Union, Any, NotRequired, TypedDict, get_args, get_origin, get_type_hints, is_typeddict
 
 from ..report import Report
 
@@ -79,6 +80,10 @@ def check_types(value: Any, kind: Any = SavedHeader, place: str = "header") -> N
 
     Every ``int`` in a header is a count or an index, so it must not be negative.
     """
+    if get_origin(kind) in (Union, UnionType):  # an entry that may be None
+        if value is not None:
+            check_types(value, get_args(kind)[0], place)
+        return
     is_record = is_typeddict(kind) or is_dataclass(kind)
     wanted = dict if is_record else get_origin(kind) or kind
     is_whole = type(value) is int and abs(value) < 2**63

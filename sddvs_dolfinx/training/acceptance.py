@@ -58,7 +58,8 @@ def acceptance_test(proposal: Proposal) -> Verdict:
     """Complete the candidate with its outputs, and judge it on new full solves. Collective."""
     training, candidate = proposal.training, proposal.candidate
     forecast = proposal.forecast or forecast_errors(training, candidate.model)
-    forecast = with_its_tail(training, candidate.model, forecast)
+    if not training.ledger.must_end():
+        forecast = with_its_tail(training, candidate.model, forecast)
     worst, unusual = np.split(forecast.worst(UNUSUAL_SAMPLES), [TEST_SOLVES // 3])
     samples = np.vstack([training.draw(TEST_SOLVES), worst])
     candidate = completed(training, candidate, unusual)
@@ -68,7 +69,10 @@ def acceptance_test(proposal: Proposal) -> Verdict:
     survey = survey_outputs(training, candidate, len(forecast.samples))
     rare, weights = survey.samples_to_solve(training)
     reasons = [_Reason.RANDOM] * TEST_SOLVES + [_Reason.WORST_ESTIMATE] * len(worst)
-    test = _Evidence(training, candidate, forecast, survey, weights, first, first.errors, reasons)
+    solved = len(first.estimates)
+    test = _Evidence(
+        training, candidate, forecast, survey, weights, first, first.errors, reasons[:solved], solved < len(samples)
+    )
     test = test.with_solves(rare, _Reason.RARE_OUTPUT)
     verdict = test.verdict()
     if test.doubts_the_estimate(verdict):
@@ -82,7 +86,8 @@ class _Evidence:
     """The errors of a test so far, with the reason for which each sample was solved.
 
     ``first`` holds the solves on which the estimate was calibrated, and ``weights`` go with the
-    samples that were solved for a rare output.
+    samples that were solved for a rare output. A test that ``is_cut_short`` by the time limit
+    bounds nothing.
     """
 
     training: Training
@@ -93,13 +98,17 @@ class _Evidence:
     first: Examination
     errors: TrueErrors
     reasons: list[_Reason]
+    is_cut_short: bool
 
     def with_solves(self, samples: np.ndarray, reason: _Reason) -> "_Evidence":
         if not len(samples):
             return self
+        if self.training.ledger.has_no_time():
+            return replace(self, is_cut_short=True)
         snapshots = self.training.solve(samples, self.candidate.guess_for(samples))
         errors = self.errors.joined(true_errors(self.training, self.candidate, snapshots))
-        return replace(self, errors=errors, reasons=self.reasons + [reason] * len(samples))
+        reasons, is_cut_short = self.reasons + [reason] * len(snapshots), len(snapshots) < len(samples)
+        return replace(self, errors=errors, reasons=reasons, is_cut_short=is_cut_short)
 
     def _at(self, reason: _Reason, values: np.ndarray) -> np.ndarray:
         """The part of the last axis that belongs to the samples with this reason."""
@@ -119,11 +128,12 @@ class _Evidence:
         training, errors = self.training, self.errors.solution
         unseen = training.snapshots.kept[-1].accuracy  # what an iterative solver may have left
         components = range(len(training.components))
+        bound = max(self._sampled_bound(errors) + unseen, FORECAST_MARGIN * self.forecast.mean())
         return Verdict(
             training=training,
             candidate=self.candidate,
             error=float(self._at(_Reason.RANDOM, errors).mean()),
-            bound=max(self._sampled_bound(errors) + unseen, FORECAST_MARGIN * self.forecast.mean()),
+            bound=np.inf if self.is_cut_short else bound,
             components=[self._of_component(index) for index in components],
             outputs={n: self._of_output(n, t) for n, t in training.output_tolerances.items()},
             blames_interpolation=self.first.blames_interpolation,
@@ -145,10 +155,8 @@ class _Evidence:
         blames_modes = bool(errors.of_modes.sum() >= BLAME * errors.total.sum())
         if not np.isfinite(errors.total + errors.of_modes).all():
             return OutputVerdict(np.inf, np.inf, tolerance, blames_modes)
-        measured = max(
-            self._at(_Reason.RANDOM, errors.total).mean(),
-            self._at(_Reason.RARE_OUTPUT, errors.total) @ self.weights,
-        )
+        rare = self._at(_Reason.RARE_OUTPUT, errors.total)
+        measured = max(self._at(_Reason.RANDOM, errors.total).mean(), rare @ self.weights[: len(rare)])
         forecast_bound = self._forecast_bound(errors.of_modes)
         bound = max(measured, self._sampled_bound(errors.total), forecast_bound)
         # Round-off is in the full solves too, and has no tail for a margin to guard against.

@@ -200,7 +200,7 @@ def _counts(
         terms["global"] = len(projection.unknowns)
     if projection.nonlinearity is not None:
         terms["points"] = sum(
-            len(cubature.points) for cubature in projection.nonlinearity.cubatures
+            len(own.points) for own in projection.nonlinearity.cubatures if own.slopes is None
         )
     return terms, reports
 

@@ -40,7 +40,7 @@ def examine(
     solves, aim = training.ledger.full_solves, training.aim
     snapshots = training.solve(samples, candidate.guess_for(samples), is_test=bool(random))
     errors = true_errors(training, candidate, snapshots)
-    at_samples = forecast_at(training, candidate.model, samples)
+    at_samples = forecast_at(training, candidate.model, samples[: len(snapshots)])
     is_to_blame = False
     if training.has_interpolation:
         seen = calibrated_interpolation_errors(training, snapshots).mean()

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ..report import Report
 from ..runtime.precision import EPSILON
 from .context import Training
 from .forecast import forecast_at
 from .settings import NEGLIGIBLE
+from .speedup import HARDLY_FASTER
 from .verdict import Verdict
 
 #: An error below this is put down to the round-off of the full solves.
@@ -19,11 +21,15 @@ def explain_failure(verdict: Verdict) -> str:
     if not np.isfinite(verdict.error):
         measured = "has no answer for some samples"
     trust = f"can be trusted to {verdict.bound:.1e}" if verdict.bound < 1 else "cannot be trusted"
-    return (
-        f"tol = {training.ledger.tol:g} was not reached in {training.ledger.full_solves} full "
-        f"solves. The best model {measured}, and {trust}. {_advice(training, verdict)} "
-        "The best model is this error's .model."
+    ledger = training.ledger
+    missed = "the tolerances of the outputs or components were" if verdict.keeps_tol else ""
+    outcome = (
+        f"{missed or f'tol = {ledger.tol:g} was'} not reached in {ledger.full_solves} full solves. "
+        f"The best model {measured}, and {trust}."
     )
+    if ledger.ending:
+        return f"{ledger.ending} So {outcome} It is this error's .model."
+    return f"{outcome} {_advice(training, verdict)} The best model is this error's .model."
 
 
 def _advice(training: Training, verdict: Verdict) -> str:
@@ -78,9 +84,20 @@ def _contrast(training: Training) -> float:
     return max(training.comm.allgather(max(contrasts)))
 
 
-def explain_warnings(verdict: Verdict) -> list[str]:
+def explain_warnings(verdict: Verdict, report: Report) -> list[str]:
     """The warnings about a model whose solution keeps ``tol``, for whatever else it misses."""
-    return _explain_spread(verdict) + _explain_components(verdict) + _explain_outputs(verdict)
+    of_errors = _explain_spread(verdict) + _explain_components(verdict) + _explain_outputs(verdict)
+    return of_errors + _explain_speed(report, len(verdict.candidate.model.coefficient_nodes))
+
+
+def _explain_speed(report: Report, modes: int) -> list[str]:
+    if report.speedup is None or report.speedup >= HARDLY_FASTER:
+        return []
+    return [
+        f"The surrogate keeps tol, but is hardly faster than the full solve: its speed-up is "
+        f"{report.speedup:.2g}, with {modes} modes for {report.dofs} dofs. Raise tol or narrow the "
+        "ranges of the inputs, or else use the full solves themselves."
+    ]
 
 
 def _explain_spread(verdict: Verdict) -> list[str]:

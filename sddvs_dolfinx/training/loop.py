@@ -51,10 +51,14 @@ def train(training: Training, make_method: Callable[[Training], Method]) -> Verd
             continue
         if verdict.is_accepted:
             return verdict
+        if training.ledger.must_end():
+            return min(verdict, best or verdict, key=Verdict.rank)
 
         goes_on = not verdict.meets_aim and method.learn_from(verdict)
         if not goes_on or verdict.candidate.is_small():
             best = min(verdict, best or verdict, key=Verdict.rank)
+        if training.ledger.must_end():
+            return best or verdict
         if not goes_on:
             method, attempts = None, attempts + 1
             remedied = _remedied(verdict, stalled_at) if attempts < MOST_ATTEMPTS else None

@@ -55,7 +55,8 @@ def survey_outputs(training: Training, candidate: Candidate, affordable: int) ->
     if not training.output_tolerances:
         return OutputSurvey(training.pool[:0], {}, [], None)
     model, comm, survey = candidate.model, training.comm, None
-    count = max(affordable, POOL_SIZE // 4 if training.tables else 0)
+    is_thorough = not training.ledger.must_end() and training.tables
+    count = max(affordable, POOL_SIZE // 4 if is_thorough else 0)
     count = min(count, max(SPARE_ROOM // max(2 * len(model.output_nodes), 1), FEWEST_SAMPLES))
     samples = training.draw(min(count, POOL_SIZE))
     with training.ledger.stopwatch("outputs"), together(comm):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from ..errors import InputError, as_tolerance, whole_number
@@ -19,6 +20,7 @@ class TrainingRequest:
     samples: int | None
     terms: Terms | None
     output_tols: dict[str, float]
+    time_limit: float | None
 
 
 def checked_request(
@@ -28,6 +30,7 @@ def checked_request(
     samples: Any,
     terms: Any,
     output_tol: Any,
+    time_limit: Any,
     output_names: Sequence[str],
     methods: Sequence[str],
 ) -> TrainingRequest:
@@ -41,7 +44,15 @@ def checked_request(
     tol, seed = as_tolerance(tol, "tol"), whole_number(seed, "seed", 0)
     samples = None if samples is None else training_samples(samples)
     output_tols = _output_tols(output_tol, tol, output_names)
-    return TrainingRequest(tol, method, seed, samples, terms, output_tols)
+    return TrainingRequest(tol, method, seed, samples, terms, output_tols, _seconds(time_limit))
+
+
+def _seconds(time_limit: Any) -> float | None:
+    if time_limit is None:
+        return None
+    if isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not float(time_limit) > 0:
+        raise InputError(f"time_limit must be a positive number of seconds, or None, not {time_limit!r}.")
+    return float(time_limit)
 
 
 def training_samples(value: Any) -> int:

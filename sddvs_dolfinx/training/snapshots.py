@@ -1,5 +1,6 @@
 """The snapshots: the full-order solutions that a training has paid for."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,9 @@ from .settings import FINEST_SOLVE, FIRST_SOLVES, FIRST_TRAJECTORIES, NEGLIGIBLE
 #: A snapshot is solved again once it is this much less accurate than is now asked. The full-order
 #: model may itself stop at ten times what was asked, and that must not count.
 _STALE = 10.5
+
+#: So many of some samples are solved even if the time is up, since a spread needs two.
+_FEWEST = 2
 
 #: A sub-space holds only round-off if it is within this many times what round-off changes in it.
 _VANISHING = 1e3
@@ -67,11 +71,18 @@ class Snapshots:
     def solve(
         self, samples: np.ndarray, aim: float, guess: Guess | None = None, is_test: bool = True
     ) -> list[Snapshot]:
-        """New snapshots, whose own error is negligible beside ``aim``."""
-        new = []
+        """New snapshots, whose own error is negligible beside ``aim``.
+
+        Once the time is up, the samples after the first few are left out.
+        """
+        new, start = [], time.perf_counter()
         for snapshot in self._solved(samples, min(NEGLIGIBLE * aim, self._finest), guess, is_test):
             new.append(snapshot)
             self._ledger.add_full_solves()
+            if _FEWEST <= len(new) < len(samples) and self._ledger.has_no_time():
+                break
+        if is_test:
+            self._ledger.solve_seconds = (time.perf_counter() - start) / len(new)
         self.kept += new
         last = self.kept[-1]
         if self._round_off is None and len(self.kept) > 1 and len(last.norms) > 1:
