@@ -120,7 +120,8 @@ def test_gradients_against_differences(kind, pivots, monkeypatch):
     expected = (model.outputs(xi + steps)["probe"] - model.outputs(xi - steps)["probe"]) / 2
     if pivots:
         monkeypatch.setattr(evaluator, "_FASTEST", evaluator._Strategy(pivots=True))
-    found = np.moveaxis(model.gradient(xi)["probe"][0] @ steps, -1, 0)
+    batch = np.repeat(xi, 1 + pivots, axis=0)  # a single sample would take the short cut
+    found = np.moveaxis(model.gradient(batch)["probe"][0] @ steps, -1, 0)
     assert found == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
 
 

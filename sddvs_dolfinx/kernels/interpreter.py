@@ -3,6 +3,8 @@
 Each array has a slot for each node. ``tangent`` is the forward mode of automatic differentiation:
 a node's slope is its derivative by one input. ``backward`` is the reverse mode: a node's adjoint
 is the derivative of one result by that node.
+
+On wide slots, the elementary operations come from ``vector_math.py`` where that has an answer.
 """
 
 from collections.abc import Callable
@@ -17,12 +19,32 @@ from numba.extending import intrinsic, register_jitable
 from ..graph.operations import ELEMENTARY, Op
 from ..graph.program import Program
 from .jit import inner_kernel, kernel
-from .lanes import WIDTH, chain, load, read, root, spread, spread_for, store, width_of, write
+from .lanes import (
+    WIDTH,
+    chain,
+    has_nan,
+    has_nonzero,
+    load,
+    load_for,
+    load_run,
+    read,
+    root,
+    spread_for,
+    stack_room,
+    store,
+    store_run,
+    width_of,
+    write,
+)
+from .vector_math import vector_slopes, vector_value
+
+#: Finding a node's operation and its operands takes as long as so many multiplications.
+NODE_WORK = 10
 
 
 def work_of(program: Program) -> int:
-    """About the multiplications that all nodes take. Finding a node's operation counts as ten."""
-    return len(program.operands) + 10 * len(program.ops)
+    """About the multiplications that all nodes take."""
+    return len(program.operands) + NODE_WORK * len(program.ops)
 
 
 @kernel
@@ -89,10 +111,19 @@ def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
         elif op == Op.SQRT:
             store(values, node, root(load(values, operands[k])))
         else:
-            first, last = operands[k] * width, operands[stop - 1] * width
+            first, last, own = operands[k] * width, operands[stop - 1] * width, node * width
+            if values.ndim == 2:  # Numba compiles only the branch that holds
+                for run in range(0, width, WIDTH):
+                    found = vector_value(
+                        op, load_run(values, first + run), load_run(values, last + run)
+                    )
+                    store_run(values, own + run, found)
+                if not has_nan(load(values, node)):
+                    continue
             for lane in range(width):
-                a, b = read(values, first + lane), read(values, last + lane)
-                write(values, node * width + lane, _value(op, a, b))
+                if values.ndim != 2 or np.isnan(read(values, own + lane)):
+                    a, b = read(values, first + lane), read(values, last + lane)
+                    write(values, own + lane, _value(op, a, b))
 
 
 @inner_kernel
@@ -101,42 +132,33 @@ def tangent(program: Program, nodes: np.ndarray, values: np.ndarray, slopes: np.
     ops, starts, operands, weights = program
     for node in nodes:
         op, start, stop = ops[node], starts[node], starts[node + 1]
-        summed = spread(0.0)
+        summed = spread_for(values, 0.0)
         if op == Op.LINEAR:
             for k in range(start, stop):
-                summed += spread(weights[k]) * load(slopes, operands[k])
-            store(slopes, node, summed)
+                summed += spread_for(values, weights[k]) * load(slopes, operands[k])
         elif op == Op.DOT:
             for k in range(start, stop):
                 other = load(values, operands[start + ((k - start) ^ 1)])  # k's partner in its pair
                 summed += chain(load(slopes, operands[k]), other)
-            store(slopes, node, summed)
         else:
-            first, last = operands[start] * WIDTH, operands[stop - 1] * WIDTH
-            for lane in range(WIDTH):
-                a, b, slope = slopes[first + lane], slopes[last + lane], 0.0
-                if a != 0 or b != 0:
-                    value = values[node * WIDTH + lane]
-                    by_a, by_b = _slopes(op, values[first + lane], values[last + lane], value)
-                    slope += a * by_a if a != 0 and by_a != 0 else 0.0
-                    slope += b * by_b if b != 0 and by_b != 0 else 0.0
-                slopes[node * WIDTH + lane] = slope
+            first, last = operands[start], operands[stop - 1]
+            a, b = load(slopes, first), load(slopes, last)
+            if has_nonzero(a) or has_nonzero(b):
+                by_a, by_b = _partials(op, values, first, last, node)
+                summed = chain(a, by_a) + chain(b, by_b)
+        store(slopes, node, summed)
 
 
 @inner_kernel
 def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: np.ndarray) -> None:
     """Pass the adjoint of each of ``nodes``, last first, to its operands, and clear it."""
     ops, starts, operands, weights = program
-    width = width_of(values)
     for position in range(len(nodes) - 1, -1, -1):
         node = nodes[position]
-        op, start, stop = ops[node], starts[node], starts[node + 1]
-        idle = True
-        for lane in range(width):
-            idle &= read(adjoints, node * width + lane) == 0
-        if idle:
-            continue
         adjoint = load(adjoints, node)
+        if not has_nonzero(adjoint):
+            continue
+        op, start, stop = ops[node], starts[node], starts[node + 1]
         if op == Op.LINEAR:
             for k in range(start, stop):
                 share = adjoint * spread_for(values, weights[k])
@@ -146,18 +168,33 @@ def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: 
                 share = chain(adjoint, load(values, operands[start + ((k - start) ^ 1)]))
                 store(adjoints, operands[k], load(adjoints, operands[k]) + share)
         else:
-            first, last = operands[start] * width, operands[stop - 1] * width
-            for lane in range(width):
-                weight = read(adjoints, node * width + lane)
-                if weight != 0:
-                    a, b = first + lane, last + lane
-                    value = read(values, node * width + lane)
-                    by_a, by_b = _slopes(op, read(values, a), read(values, b), value)
-                    if by_a != 0:
-                        write(adjoints, a, read(adjoints, a) + weight * by_a)
-                    if by_b != 0:
-                        write(adjoints, b, read(adjoints, b) + weight * by_b)
+            first, last = operands[start], operands[stop - 1]
+            by_a, by_b = _partials(op, values, first, last, node)
+            store(adjoints, first, load(adjoints, first) + chain(adjoint, by_a))
+            store(adjoints, last, load(adjoints, last) + chain(adjoint, by_b))
         store(adjoints, node, spread_for(values, 0.0))
+
+
+@inner_kernel
+def _partials(op: int, values: np.ndarray, first: int, last: int, node: int) -> Any:
+    """The derivatives of an elementary node by its ``first`` operand and by its ``last``."""
+    width, room = width_of(values), stack_room()
+    first, last, own = first * width, last * width, node * width
+    if values.ndim == 2:
+        for run in range(0, width, WIDTH):
+            a, b = load_run(values, first + run), load_run(values, last + run)
+            by_a, by_b = vector_slopes(op, a, b, load_run(values, own + run))
+            store_run(room, run, by_a)
+            store_run(room, width + run, by_b)
+        found = load_for(values, room, 0), load_for(values, room, width)
+        if not has_nan(found[0] + found[1]):
+            return found
+    for lane in range(width):
+        value = read(values, own + lane)
+        slopes = _slopes(op, read(values, first + lane), read(values, last + lane), value)
+        write(room, lane, slopes[0])
+        write(room, width + lane, slopes[1])
+    return load_for(values, room, 0), load_for(values, room, width)
 
 
 def _by_operation(signature: Any, function_of: Callable[[Op], Callable[..., Any]]) -> Any:

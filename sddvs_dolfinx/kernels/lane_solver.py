@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .jit import inner_kernel
-from .lanes import load, magnitude, spread, spread_for, store
-from .lone_solver import factorise_alone
-from .sparsity import TILE, Fronts, Plan, Table
+from .lanes import load, magnitude, read, spread, spread_for, store
+from .lone_solver import accumulate_alone, factorise_alone
+from .sparsity import TABLE_TILE, TILE, Fronts, Plan, Table
 
 
 @inner_kernel
@@ -71,29 +71,35 @@ def subtract_matrix_product(
 @inner_kernel
 def accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: bool) -> None:
     """Add the table's blocks times ``source``, or times its ``absolute`` values, to ``target``."""
+    if target.ndim == 3:  # Numba compiles only the branch that holds
+        accumulate_alone(table, source, target, absolute)
+        return
     sizes, sources, targets, values = table
-    # Unsigned, so that Numba leaves out its test for a negative index.
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    first = row = value = np.uint64(0)
+    zero = spread(0.0)
+    first = row = value = 0
     for block in range(len(sizes)):
-        stop = first + np.uint64(sizes[block, 0])
-        for _ in range(sizes[block, 1]):
-            a = b = c = d = spread_for(target, 0.0)
-            for k in range(first, stop):
+        stop, end = first + sizes[block, 0], row + sizes[block, 1]
+        for top in range(row, end, TABLE_TILE):
+            upper = lower = (zero, zero, zero, zero)
+            # Unsigned, so that Numba leaves out its test for a negative index.
+            for k in range(np.uint64(first), np.uint64(stop)):
                 x = load(source, sources[k])
                 if absolute:
                     x = magnitude(x)
-                a += spread_for(target, values[value]) * x
-                b += spread_for(target, values[value + one]) * x
-                c += spread_for(target, values[value + two]) * x
-                d += spread_for(target, values[value + three]) * x
-                value += four
-            store(target, targets[row], load(target, targets[row]) + a)
-            store(target, targets[row + one], load(target, targets[row + one]) + b)
-            store(target, targets[row + two], load(target, targets[row + two]) + c)
-            store(target, targets[row + three], load(target, targets[row + three]) + d)
-            row += four
-        first = stop
+                upper = add_multiple(upper, _four(values, value), x)
+                lower = add_multiple(lower, _four(values, value + TILE), x)
+                value += TABLE_TILE
+            for i, summed in enumerate(upper + lower):
+                if top + i < end:
+                    slot = targets[np.uint64(top + i)]
+                    store(target, slot, load(target, slot) + summed)
+        first, row = stop, end
+
+
+@inner_kernel
+def _four(numbers: np.ndarray, at: int) -> Any:
+    a, b = spread(read(numbers, at)), spread(read(numbers, at + 1))
+    return a, b, spread(read(numbers, at + 2)), spread(read(numbers, at + 3))
 
 
 @inner_kernel

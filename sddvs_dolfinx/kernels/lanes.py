@@ -11,7 +11,7 @@ axis, ``WIDE`` for two, and a single lane for three. So one kernel serves all th
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numba
@@ -43,6 +43,7 @@ class _LanesType(numba.types.Type):
 
 
 _lanes = _LanesType(WIDTH)
+_INDEX = ir.IntType(32)
 
 
 @register_model(_LanesType)
@@ -55,20 +56,24 @@ def _lanes_of(array: Any) -> _LanesType:
     return _LanesType((WIDTH, WIDE, 1)[array.ndim - 1])
 
 
-def slots(count: int) -> np.ndarray:
-    """A zeroed array of ``count`` slots that starts on a cache line."""
-    room = np.zeros((count + 2) * WIDTH)
+def aligned(count: int) -> np.ndarray:
+    """A zeroed array of ``count`` numbers that starts on a cache line."""
+    room = np.zeros(count + 8)
     start = -room.ctypes.data % 64 // 8
-    return room[start : start + count * WIDTH]
+    return room[start : start + count]
+
+
+def slots(count: int) -> np.ndarray:
+    return aligned(count * WIDTH)
 
 
 def wide_slots(count: int) -> np.ndarray:
-    return slots(count * WIDE // WIDTH).reshape(count, WIDE)
+    return aligned(count * WIDE).reshape(count, WIDE)
 
 
 def narrow_slots(count: int) -> np.ndarray:
     """Slots of one lane, for a call with a single sample."""
-    return slots(-(-count // WIDTH))[:count].reshape(count, 1, 1)
+    return aligned(count).reshape(count, 1, 1)
 
 
 def rows_of(make: Callable[[int], np.ndarray], count: int, length: int) -> np.ndarray:
@@ -77,8 +82,23 @@ def rows_of(make: Callable[[int], np.ndarray], count: int, length: int) -> np.nd
     return whole.reshape(count, len(whole) // max(count, 1), *whole.shape[1:])
 
 
+@intrinsic
+def stack_room(_typing: Any) -> Any:
+    """Room for two wide slots, until the calling kernel returns, in which to reach single lanes."""
+    return numba.types.CPointer(
+        numba.types.float64
+    )(), lambda _context, builder, *_: cgutils.alloca_once(builder, ir.DoubleType(), 2 * WIDE)
+
+
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """The address of the first number of an array, or of some ``stack_room``."""
+    if isinstance(kind, numba.types.CPointer):
+        return array
+    return context.make_array(kind)(context, builder, array).data
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    data = _data(context, builder, signature.args[0], arguments[0])
     slot = context.cast(builder, arguments[1], signature.args[1], numba.types.intp)
     return builder.gep(
         builder.bitcast(data, _lanes_of(signature.args[0]).vector.as_pointer()), [slot]
@@ -105,8 +125,7 @@ def store(_typing: Any, array: Any, slot: Any, value: Any) -> Any:
 
 
 def _number(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(data, [arguments[1]])
+    return builder.gep(_data(context, builder, signature.args[0], arguments[0]), [arguments[1]])
 
 
 @intrinsic
@@ -140,19 +159,76 @@ def load_run(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_for(_typing: Any, like: Any, array: Any, index: Any) -> Any:
+    """``load_run`` for as many lanes as the slots of ``like`` have."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.gep(_data(context, builder, array, arguments[1]), [arguments[2]])
+        return builder.load(builder.bitcast(start, _lanes_of(like).vector.as_pointer()), align=8)
+
+    return _lanes_of(like)(like, array, numba.types.intp), generate
+
+
+@intrinsic
 def store_run(_typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a register of any width to consecutive numbers, starting at any ``index``."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         start = _number(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(start, _lanes.vector.as_pointer()), align=8)
+        builder.store(arguments[2], builder.bitcast(start, value.vector.as_pointer()), align=8)
         return context.get_dummy_value()
 
     return numba.types.none(array, numba.types.intp, value), generate
 
 
+def _shuffled(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    """A register of the chosen ``lanes``, which count on from ``first`` into ``second``."""
+    chosen = list(lanes)
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(chosen))(chosen))
+
+
+@intrinsic
+def repeated(_typing: Any, value: Any) -> Any:
+    """Fill a wide register with copies of a narrower one."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        lanes = (lane % value.vector.count for lane in range(WIDE))
+        return _shuffled(builder, arguments[0], arguments[0], lanes)
+
+    return _LanesType(WIDE)(value), generate
+
+
+@intrinsic
+def spread_each(_typing: Any, like: Any, array: Any, index: Any) -> Any:
+    """Fill a wide register with consecutive numbers, each spread over a slot of ``like``.
+
+    Its product with a ``repeated`` slot holds that slot times each of the numbers.
+    """
+    width = _lanes_of(like).vector.count
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.gep(_data(context, builder, array, arguments[1]), [arguments[2]])
+        if width == 1:
+            wide = signature.return_type.vector
+            return builder.load(builder.bitcast(start, wide.as_pointer()), align=8)
+        # Each number is spread as it is loaded, which takes no instruction of its own.
+        numbers = (builder.load(builder.gep(start, [_INDEX(i)])) for i in range(WIDE // width))
+        parts = [_broadcast(builder, _lanes_of(like).vector, number) for number in numbers]
+        while len(parts) > 1:
+            lanes = range(2 * parts[0].type.count)
+            parts = [_shuffled(builder, *parts[i : i + 2], lanes) for i in range(0, len(parts), 2)]
+        return parts[0]
+
+    return _LanesType(WIDE)(like, array, numba.types.intp), generate
+
+
+def _broadcast(builder: Any, vector: Any, number: Any) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), number, _INDEX(0))
+    return _shuffled(builder, first, first, [0] * vector.count)
+
+
 def _spread(_context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    vector = signature.return_type.vector
-    first = builder.insert_element(vector(ir.Undefined), arguments[-1], ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
+    return _broadcast(builder, signature.return_type.vector, arguments[-1])
 
 
 @intrinsic
@@ -194,6 +270,27 @@ def magnitude(_typing: Any, value: Any) -> Any:
         return builder.select(negative, builder.fneg(arguments[0]), arguments[0])
 
     return value(value), generate
+
+
+def _in_any_lane(builder: Any, flags: Any) -> Any:
+    bits = builder.bitcast(flags, ir.IntType(flags.type.count))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+@intrinsic
+def has_nan(_typing: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return _in_any_lane(builder, builder.fcmp_unordered("!=", arguments[0], arguments[0]))
+
+    return numba.types.boolean(value), generate
+
+
+@intrinsic
+def has_nonzero(_typing: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return _in_any_lane(builder, builder.fcmp_unordered("!=", arguments[0], value.vector(None)))
+
+    return numba.types.boolean(value), generate
 
 
 @intrinsic

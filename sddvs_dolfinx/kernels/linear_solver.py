@@ -47,6 +47,17 @@ def substitute(
         lane_solver.substitute_up(fronts, panels, inverse_pivots, x, fronts.mirror - side)
 
 
+@inlined_kernel
+def is_mirrored(factors: Factorisation, pivoted: Any, first: int, stop: int, lane: int) -> bool:
+    """Whether one lane's determinant is negative, for the rows that were factorised last."""
+    if pivoted is not None and len(pivoted.lu):
+        return pivoted_solver.is_mirrored(pivoted, min(lane, len(pivoted.lu) - 1))
+    inverse_pivots, is_negative = factors.inverse_pivots, False
+    for row in range(first, stop):
+        is_negative ^= read(inverse_pivots, row * width_of(inverse_pivots) + lane) < 0
+    return is_negative
+
+
 @inner_kernel
 def check_pivots(
     inverse_pivots: np.ndarray, row_scale: np.ndarray, size: int, doubtful: np.ndarray

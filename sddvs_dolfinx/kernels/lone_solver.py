@@ -1,4 +1,4 @@
-"""Factorises the reduced system of a single sample, with neighbouring rows in the lanes.
+"""Forms and factorises the reduced system of a single sample, with neighbouring rows in the lanes.
 
 A call with one sample has no other samples to fill the lanes with. This factorisation leaves the
 panels just as ``lane_solver.factorise`` would, so the rest of that solver serves both.
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .jit import inner_kernel
-from .lanes import WIDTH, load_run, read, spread, store_run, write
-from .sparsity import TILE, Fronts
+from .lanes import WIDTH, load_run, read, spread, stack_room, store_run, write
+from .sparsity import TABLE_TILE, TILE, Fronts, Table
 
 #: A tile has two registers of rows. Its eight independent sums hide the latency of each.
 _ROWS = 2 * WIDTH
@@ -20,6 +20,34 @@ def scratch_size(fronts: Fronts) -> int:
     """The numbers that ``factorise_alone`` needs for a tile, a front and the tile's weights."""
     widths, heights = fronts.shapes[:, :2].T
     return TILE * _ROWS + int((widths * (2 * heights + 4 * _ROWS + TILE)).max(initial=0))
+
+
+@inner_kernel
+def accumulate_alone(table: Table, source: np.ndarray, target: np.ndarray, absolute: bool) -> None:
+    """``lane_solver.accumulate``, with the rows of a tile in the lanes."""
+    sizes, sources, targets, values = table
+    room = stack_room()
+    first = row = value = 0
+    for block in range(len(sizes)):
+        stop, end = first + sizes[block, 0], row + sizes[block, 1]
+        for top in range(row, end, WIDTH):
+            tile, within = divmod(top - row, TABLE_TILE)
+            at = value + tile * TABLE_TILE * (stop - first) + within
+            a = b = c = d = spread(0.0)  # four sums in turn hide each other's latency
+            for k in range(np.uint64(first), np.uint64(stop)):
+                x = read(source, sources[k])
+                a, b, c, d = b, c, d, a + load_run(values, at) * spread(abs(x) if absolute else x)
+                at += TABLE_TILE
+            summed = (a + b) + (c + d)
+            if sizes[block, 2] and top + WIDTH <= end:
+                store_run(target, targets[top], load_run(target, targets[top]) + summed)
+                continue
+            store_run(room, 0, summed)
+            for i in range(top, min(top + WIDTH, end)):
+                slot = targets[np.uint64(i)]
+                write(target, slot, read(target, slot) + read(room, i - top))
+        value += (end - row + (row - end) % TABLE_TILE) * (stop - first)
+        first, row = stop, end
 
 
 @inner_kernel

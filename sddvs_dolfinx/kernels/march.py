@@ -20,7 +20,7 @@ from . import lane_solver, linear_solver, step_solver
 from . import newton as newton_method
 from .interpreter import backward, fill, forward, tangent
 from .jit import inlined_kernel, inner_kernel, kernel, uncounted_kernel
-from .lanes import WIDTH, load, read, spread, spread_for, store, width_of
+from .lanes import load, read, spread_for, store, width_of
 from .linear_solver import Factorisation
 from .sparsity import Plan
 from .step_solver import StepWorkspace
@@ -79,7 +79,8 @@ def march(
     """Fill in ``results``, ``gradients`` and ``outcomes``, with a row for each row of ``batch``.
 
     ``pivoted`` is a ``PivotedLU``, ``newton`` a ``NewtonWorkspace`` and ``loop`` a ``TimeLoop``.
-    ``adjoints`` has a slot for each node of a steady problem. Each of the four may be None.
+    ``adjoints`` has a slot for each node of a steady problem, and none in time. Each of the four
+    may be None.
     No derivatives are taken if the last axis of ``gradients`` is empty.
     """
     values, x, size = work.values, work.solution, len(plan.nodes)
@@ -100,7 +101,11 @@ def march(
         for step in range(steps):
             if loop is not None:
                 for column in range(loop.table.shape[1]):
-                    store(values, 1 + batch.shape[1] + column, spread(loop.table[step, column]))
+                    store(
+                        values,
+                        1 + batch.shape[1] + column,
+                        spread_for(values, loop.table[step, column]),
+                    )
                 forward(program, course.before, values)
 
             row, is_new = course.kept_in[step], course.is_new[step]
@@ -140,7 +145,7 @@ def march(
                             program, factors, pivoted, newton, values, x, work.spare, True
                         )
                 found = gradients[start : start + count]
-                if adjoints is not None:
+                if adjoints is not None and len(adjoints):
                     _by_adjoints(
                         program, course, plan, work, factors, pivoted, newton, adjoints, found
                     )
@@ -238,7 +243,7 @@ def _by_tangents(
             tangent(program, course.after, work.values, slopes)
         for k in range(course.starts[step], course.starts[step + 1]):
             for lane in range(len(gradients)):
-                slope = slopes[course.targets[k] * WIDTH + lane]
+                slope = read(slopes, course.targets[k] * width_of(slopes) + lane)
                 gradients[lane, course.places[k], loop.columns[i]] = slope
         _assign(course.states[0], course.states[2], slopes, loop.spare)
 
@@ -249,8 +254,8 @@ def _start_states(program: Program, course: Course, loop: TimeLoop, values: np.n
     _assign(course.states[0], course.states[1], values, loop.spare)
     for i in range(len(loop.columns)):
         slopes = loop.slopes[i]
-        lane_solver.clear(slopes, 0, len(slopes) // WIDTH)
-        store(slopes, 1 + loop.columns[i], spread(1.0))
+        lane_solver.clear(slopes, 0, slopes.size // width_of(slopes))
+        store(slopes, 1 + loop.columns[i], spread_for(slopes, 1.0))
         tangent(program, course.once, values, slopes)
         _assign(course.states[0], course.states[1], slopes, loop.spare)
 

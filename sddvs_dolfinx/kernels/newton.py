@@ -4,25 +4,49 @@ The unknowns that no nonlinear term touches are eliminated first, in the leading
 iteration works on the Schur complement that is left in the trailing fronts.
 
 A step is accepted if the next correction, with the same Jacobian, is shorter. This is Deuflhard's
-natural monotonicity test, which needs no units for the residual. Each lane has its own damping. A
-Jacobian costs about ten residuals, so it is kept, with Broyden's updates, while that converges
-fast enough.
+natural monotonicity test, which needs no units for the residual. A Jacobian is kept, with Broyden's
+updates, while the iterations that a new one would save cost less than it does.
+
+Each lane tries up to three approaches in turn, from the fastest to the safest:
+
+1. In time, it starts from a prediction. The solution counts only if it lies close to that, and if
+   the Jacobian's determinant has kept its sign since the last step. Otherwise the prediction may
+   have crossed to another branch.
+2. It starts from the first guess, which in time is the last solution. Here and above it may take a
+   few full steps that fail the test, as in the watchdog technique. A stiff body that turns needs
+   them, since each straight step stretches it. The first such step is treated as a prediction, with
+   the same two conditions.
+3. It starts from the first guess again, and shortens each step until it passes the test.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..graph.program import Program
 from ..runtime.precision import ROUND_OFF
 from . import lane_solver, linear_solver
-from .cubature_kernels import PackedCubatures, PointWorkspace, point_workspace, subtract_terms
+from .cubature_kernels import subtract_terms
+from .cubatures import PackedCubatures, PointWorkspace, point_workspace
 from .dynamics import Nonlinearity
+from .extrapolation import Past, empty_past, predict, remember
 from .interpreter import fill
 from .jit import inlined_kernel, inner_kernel
-from .lanes import WIDTH, chain, load, root, slots, spread, store
+from .lanes import (
+    WIDTH,
+    chain,
+    load,
+    load_for,
+    read,
+    root,
+    spread_for,
+    store,
+    store_run,
+    width_of,
+    write,
+)
 from .linear_solver import Factorisation
-from .pivoted_solver import PivotedLU
 from .sparsity import Fronts, Plan
 
 #: The tolerance is this share of the model's accuracy, so that it adds nothing to the error.
@@ -34,7 +58,7 @@ _COARSEST_TOLERANCE = 1e-8
 #: A solution below this share of the typical one is measured against that share, not its own size.
 _FLOOR = 1e-6
 
-#: A lane fails if it has not converged after so many iterations.
+#: An approach fails if it has not converged after so many iterations.
 _MOST_ITERATIONS = 60
 
 #: A rejected step is shortened by this factor.
@@ -43,11 +67,39 @@ _DAMPING = 0.4
 #: A step is tried at so many lengths. The last is a few ten-thousandths of the first.
 _MOST_DAMPINGS = 10
 
-#: A new Jacobian is worth its cost if the old one would need more iterations than this.
-_WORTH = 16
+#: Even with a new Jacobian, it takes about so many residuals to converge.
+_FRESH_RESIDUALS = 2
+
+#: A solution may lie this share of the predicted change from the prediction. Any further, and it
+#: could be nearer to the last solution.
+_LEASH = 0.5
+
+#: An approach may take so many full steps that fail the test. A stiff body needs one or two.
+_MOST_MISSES = 3
+
+#: A change by this share of the solution's length is taken to stay on its branch. A small error in
+#: a stiff direction calls for a short step, which says little of the other errors, and its stresses
+#: may well change the sign of the determinant.
+_NEARBY = 0.1
 
 #: Broyden's updates remember so many steps. Then the Jacobian is renewed.
 _REMEMBERED = 24
+
+#: The approaches in the order in which a lane tries them, and the states of a lane that has ended.
+_PREDICTED, _UNDAMPED, _DAMPED, _FAILED, _CONVERGED = range(5)
+
+#: What the iteration knows of each lane.
+_LANE = np.dtype(
+    [
+        ("approach", np.int64),
+        ("iterations", np.int64),  # of that approach
+        ("misses", np.int64),  # its full steps that failed the test
+        ("leash", np.float64),  # how far the solution may lie from the prediction
+        ("keeps_sign", np.bool_),  # whether the determinant must keep its sign
+        ("was_mirrored", np.bool_),  # whether the determinant was negative before the prediction
+    ],
+    align=True,
+)
 
 
 class NewtonWorkspace(NamedTuple):
@@ -66,33 +118,43 @@ class NewtonWorkspace(NamedTuple):
     bearable: float  # so does a shorter one that damping cannot improve, which is round-off
     leap: float  # where no damping helps, as at a cusp in a material's law, a lane moves this far
     floor: float
+    price: float  # of a new Jacobian and its factors, in residuals
     linear: np.ndarray  # the panels of the linear terms, after the leading fronts were eliminated
     earlier: np.ndarray  # each remembered step, followed by its squared length
+    past: Past  # of the solution minus the values of ``guesses``
     guessed: np.ndarray  # the values of ``guesses`` at the last time step
+    start: np.ndarray  # the first guess
+    predicted: np.ndarray
     load: np.ndarray
     solution: np.ndarray
     step: np.ndarray
     trial: np.ndarray  # the solution plus the damped step
     following: np.ndarray  # the correction at the trial
-    per_lane: np.ndarray  # five single slots, which ``_iterate`` names
+    lanes: np.ndarray  # a ``_LANE`` for each
+    per_lane: np.ndarray  # five more numbers for each, which ``_iterate`` names
+    usage: (
+        np.ndarray
+    )  # the time steps that the Jacobian has served, their residuals, and the last's
 
 
 def newton_workspace(
+    make: Callable[[int], np.ndarray],
     nonlinearity: Nonlinearity,
     cubatures: PackedCubatures,
     plan: Plan,
     first_front: int,
-    node_count: int,
+    times: np.ndarray,
     allowed_error: float,
     leap: float,
     given: np.ndarray,
 ) -> NewtonWorkspace:
-    """Make room to iterate on the fronts from ``first_front`` on."""
+    """Make room to iterate on the fronts from ``first_front`` on, at steps with these ``times``."""
     size, fronts = len(plan.nodes), plan.fronts
     tolerance = _TOLERANCE_SHARE * nonlinearity.accuracy
+    residual_work, jacobian_work = iteration_work(cubatures, fronts, first_front)
     return NewtonWorkspace(
         cubatures=cubatures,
-        points=point_workspace(cubatures, node_count),
+        points=point_workspace(make, cubatures.points),
         leading=fronts._replace(shapes=fronts.shapes[:first_front]),
         trailing=fronts._replace(shapes=fronts.shapes[first_front:]),
         first=int(fronts.shapes[:first_front, 0].sum()),
@@ -103,39 +165,76 @@ def newton_workspace(
         bearable=allowed_error / 4,  # with room to spare, so that the check of the solve passes
         leap=leap,
         floor=_FLOOR * nonlinearity.size,
-        linear=slots(plan.entries),
-        earlier=slots(_REMEMBERED * (size + 1)),
-        guessed=slots(size),
-        load=slots(size),
-        solution=slots(size),
-        step=slots(size),
-        trial=slots(size),
-        following=slots(size),
-        per_lane=slots(5).reshape(-1, WIDTH),
+        price=1 + jacobian_work / residual_work,  # it repeats the residual
+        linear=make(plan.entries),
+        earlier=make(_REMEMBERED * (size + 1)),
+        past=empty_past(make, times, size),
+        guessed=make(size),
+        start=make(size),
+        predicted=make(size),
+        load=make(size),
+        solution=make(size),
+        step=make(size),
+        trial=make(size),
+        following=make(size),
+        lanes=np.zeros(WIDTH, _LANE),
+        per_lane=np.zeros((5, WIDTH)),
+        usage=np.zeros(3),
     )
 
 
-@inlined_kernel
+def iteration_work(cubatures: PackedCubatures, fronts: Fronts, first_front: int) -> tuple[int, int]:
+    """About the multiplications of a ``correction``, and what a new Jacobian adds to them."""
+    widths, heights = fronts.shapes[first_front:, :2].T
+    entries = int((heights**2 - (heights - widths) ** 2).sum())
+    elimination = int((heights**3 - (heights - widths) ** 3).sum()) // 3
+    # Each entry of the matrix serves the product with the linear terms, and the substitution.
+    return cubatures.residual_work + 2 * entries, cubatures.jacobian_work + entries + elimination
+
+
+@inner_kernel
 def guess(newton: NewtonWorkspace, values: np.ndarray, start: int, step: int) -> None:
     """Set the first iterate for the samples from row ``start`` of the batch, at a time step.
 
-    After the first step it is the last solution, moved as the guesses have moved, so that it
-    follows the boundary data.
+    After the first step, the first guess is the last solution, moved as the guesses have moved, so
+    that it follows the boundary data. The first iterate adds the predicted change to that.
     """
-    z = newton.solution
-    for row in range(len(newton.guesses)):
+    z, change, first, stop = newton.solution, newton.step, newton.first, len(newton.nodes)
+    if step:
+        for row in range(first, stop):
+            store(z, row, load(z, row) - load(newton.guessed, row))
+        lane_solver.copy(z, change, first, stop)
+        remember(newton.past, step - 1, change, first, stop)
+    for row in range(first, stop):
         guessed = load(values, newton.guesses[row])
-        store(z, row, load(z, row) + (guessed - load(newton.guessed, row)) if step else guessed)
+        store(newton.start, row, load(z, row) + guessed if step else guessed)
         store(newton.guessed, row, guessed)
     if len(newton.given):
-        fill(z, 0, newton.given, start)
+        fill(newton.start, 0, newton.given, start)
+
+    predict(newton.past, step, change, first, stop)
+    length, size, share = newton.per_lane[0], newton.per_lane[1], newton.per_lane[2]
+    _measure(change, first, stop, length)
+    _measure(newton.start, first, stop, size)
+    for lane in range(width_of(z)):
+        # The prediction falls short by the tolerance. So even a perfect one leaves a step along the
+        # path, and an old Jacobian fails the test on that step if the path has crossed a fold.
+        short = newton.tolerance * (size[lane] + newton.floor)
+        predicts = 2 * short < _LEASH * length[lane] < np.inf
+        share[lane] = 1 - short / length[lane] if predicts else 0.0
+        own = newton.lanes[lane]
+        own.approach, own.iterations, own.misses = _PREDICTED if predicts else _UNDAMPED, 0, 0
+        own.leash, own.keeps_sign = _LEASH * length[lane], predicts
+    for row in range(first, stop):
+        store(z, row, load(newton.start, row) + chain(load_for(z, share, 0), load(change, row)))
+    lane_solver.copy(z, newton.predicted, first, stop)
 
 
 @inlined_kernel
 def solve(
     program: Program,
     factors: Factorisation,
-    pivoted: PivotedLU,
+    pivoted: Any,
     newton: NewtonWorkspace,
     values: np.ndarray,
     x: np.ndarray,
@@ -151,10 +250,16 @@ def solve(
     leading, size = newton.leading, len(newton.nodes)
     if is_new:
         lane_solver.factorise(leading, panels, scratch, inverse_pivots)
-        lane_solver.copy(panels, newton.linear, 0, len(newton.linear) // WIDTH)
+        lane_solver.copy(panels, newton.linear, 0, newton.linear.size // width_of(x))
     lane_solver.substitute_down(leading, panels, inverse_pivots, x, 0)
     lane_solver.copy(x, newton.load, newton.first, size)
-    _iterate(program, factors, pivoted, newton, values, is_new, failed)
+    # As a Jacobian ages, the steps take more residuals. Their mean cost is least if it is renewed
+    # as soon as a step costs more than that mean.
+    steps, residuals, latest = newton.usage[0], newton.usage[1], newton.usage[2]
+    renews = is_new or latest * steps > newton.price + residuals
+    _iterate(program, factors, pivoted, newton, values, renews, failed)
+    newton.usage[0] += 1
+    newton.usage[1] += newton.usage[2]
     lane_solver.copy(newton.solution, x, newton.first, size)
     lane_solver.substitute_up(leading, panels, inverse_pivots, x, leading.mirror)
 
@@ -163,7 +268,7 @@ def solve(
 def correction(
     program: Program,
     factors: Factorisation,
-    pivoted: PivotedLU,
+    pivoted: Any,
     newton: NewtonWorkspace,
     values: np.ndarray,
     at: np.ndarray,
@@ -180,7 +285,9 @@ def correction(
     lane_solver.copy(newton.load, found, newton.first, len(newton.nodes))
     lane_solver.subtract_matrix_product(fronts, newton.linear, at, found)
     panels = factors.panels if renews else factors.panels[:0]
+    newton.usage[2] += 1
     if renews:
+        newton.usage[0] = newton.usage[1] = newton.usage[2] = 0
         start, mirror = fronts.shapes[0, 2], fronts.mirror
         lane_solver.copy(newton.linear, panels, start, mirror)
         lane_solver.copy(newton.linear, panels, mirror + start, 2 * mirror)
@@ -190,11 +297,11 @@ def correction(
     linear_solver.substitute(fronts, factors, pivoted, found, False)
 
 
-@inlined_kernel
+@inner_kernel
 def _iterate(
     program: Program,
     factors: Factorisation,
-    pivoted: PivotedLU,
+    pivoted: Any,
     newton: NewtonWorkspace,
     values: np.ndarray,
     renews: bool,
@@ -202,53 +309,81 @@ def _iterate(
 ) -> None:
     """Improve ``newton.solution`` in the lanes that have not ``failed``, or flag them."""
     z, step, trial, following = newton.solution, newton.step, newton.trial, newton.following
-    first, stop = newton.first, len(newton.nodes)
+    first, stop, lanes = newton.first, len(newton.nodes), width_of(values)
     length = newton.per_lane[0]  # of the step
     next_length = newton.per_lane[1]  # of the following correction
     size = newton.per_lane[2]  # the length of the solution, plus the floor
     damping = newton.per_lane[3]  # the share of the step that is taken
-    active = newton.per_lane[-1]  # one while the lane iterates, and then zero
-    for lane in range(WIDTH):
-        active[lane] = not failed[lane]
-    remembered = 0
-    for iteration in range(_MOST_ITERATIONS):
-        if renews or not iteration:
-            remembered = 0
+    strayed = newton.per_lane[4]  # the distance from the prediction
+    for lane in range(lanes):
+        if failed[lane]:
+            newton.lanes[lane].approach = _FAILED
+    newton.usage[2] = remembered = 0
+    restarts, has_renewed = True, False
+    while True:
+        if renews or restarts:
+            remembered, has_renewed = 0, has_renewed or renews
             correction(program, factors, pivoted, newton, values, z, step, renews)
 
-        # Retire the lanes that have converged, or whose fresh Jacobian is singular.
+        # Retire the lanes that have converged, and end the approaches that have failed.
+        for row in range(first, stop):
+            store(trial, row, load(z, row) - load(newton.predicted, row))
+        _measure(trial, first, stop, strayed)
         _measure(step, first, stop, length)
         _measure(z, first, stop, size)
-        is_open = False
-        for lane in range(WIDTH):
+        is_open = restarts = False
+        for lane in range(lanes):
+            own = newton.lanes[lane]
             size[lane] += newton.floor
-            if active[lane] and length[lane] <= newton.tolerance * size[lane] < np.inf:
-                active[lane] = False
-                tends_to_zero = size[lane] - newton.floor <= 2 * length[lane]
-                for row in range(first, stop):
-                    at = row * WIDTH + lane
-                    z[at] = 0.0 if tends_to_zero else z[at] + step[at]
-            elif active[lane] and renews and not length[lane] < np.inf:
-                active[lane], failed[lane] = False, True
-            damping[lane] = active[lane]
-            is_open |= active[lane] != 0
+            if own.approach >= _FAILED:
+                continue
+            is_predicted = own.approach == _PREDICTED
+            gives_up = (is_predicted or own.misses > 0) and not strayed[lane] <= own.leash
+            is_tested = renews or remembered > 0 or not is_predicted
+            if is_tested and length[lane] <= newton.tolerance * size[lane] < np.inf:
+                is_mirrored = linear_solver.is_mirrored(factors, pivoted, first, stop, lane)
+                gives_up |= own.keeps_sign and is_mirrored != own.was_mirrored
+                if not gives_up:
+                    own.approach, own.was_mirrored = _CONVERGED, is_mirrored
+                    tends_to_zero = size[lane] - newton.floor <= 2 * length[lane]
+                    for at in range(first * lanes + lane, stop * lanes, lanes):
+                        write(z, at, 0.0 if tends_to_zero else read(z, at) + read(step, at))
+            else:
+                is_singular = renews and not length[lane] < np.inf
+                is_spent = own.iterations >= _MOST_ITERATIONS or own.misses > _MOST_MISSES
+                gives_up |= is_singular or is_spent
+            if gives_up:
+                own.approach, own.iterations, own.misses = own.approach + 1, 0, 0
+                own.keeps_sign = False
+                _copy_lane(newton.start, z, first, stop, lane)
+                restarts |= own.approach < _FAILED
+            is_open |= own.approach < _FAILED
         if not is_open:
-            return
+            break
+        if restarts:
+            renews = has_renewed  # a Jacobian from the failed approach may be of another branch
+            continue
 
         # Try the step. Only a step from a fresh Jacobian is worth shortening.
+        for lane in range(lanes):
+            damping[lane] = newton.lanes[lane].approach < _FAILED
         for attempt in range(_MOST_DAMPINGS):
             for row in range(first, stop):
-                store(trial, row, load(z, row) + chain(load(damping, 0), load(step, row)))
+                store(trial, row, load(z, row) + chain(load_for(z, damping, 0), load(step, row)))
             correction(program, factors, pivoted, newton, values, trial, following, False)
-            _measure(following, first, stop, next_length)
+            _broyden_update(newton.earlier, remembered, step, following, first, stop, next_length)
             if not renews or attempt == _MOST_DAMPINGS - 1:
                 break
             retries = False
-            for lane in range(WIDTH):
+            for lane in range(lanes):
+                own = newton.lanes[lane]
                 is_shorter = next_length[lane] <= (1 - damping[lane] / 4) * length[lane]
-                if active[lane] and not is_shorter:
+                if own.approach == _DAMPED and not is_shorter:
                     if length[lane] <= newton.bearable * size[lane]:
-                        active[lane] = False
+                        own.approach = _CONVERGED
+                        own.was_mirrored = linear_solver.is_mirrored(
+                            factors, pivoted, first, stop, lane
+                        )
                     else:
                         damping[lane] *= _DAMPING
                         retries = True
@@ -256,40 +391,61 @@ def _iterate(
                 break
 
         # Accept or reject it in each lane, and decide whether to renew the Jacobian.
-        _broyden_update(newton.earlier, remembered, step, length, following, first, stop)
         remembered += 1
-        was_new = renews
-        renews = remembered == _REMEMBERED
-        for lane in range(WIDTH):
-            if not active[lane]:
+        was_new, renews = renews, remembered == _REMEMBERED
+        for lane in range(lanes):
+            own = newton.lanes[lane]
+            if own.approach >= _FAILED:
                 continue
+            own.iterations += 1
             rate = next_length[lane] / length[lane]
             if rate <= 1 - damping[lane] / 4:
-                for row in range(first, stop):
-                    z[row * WIDTH + lane] = trial[row * WIDTH + lane]
-                    step[row * WIDTH + lane] = following[row * WIDTH + lane]
-                is_slow = next_length[lane] * rate**_WORTH > newton.tolerance * size[lane]
-                renews |= damping[lane] < 1 or rate > 0.5 or (is_slow and remembered > 2)
+                _copy_lane(trial, z, first, stop, lane)
+                _copy_lane(following, step, first, stop, lane)
+                left = next_length[lane] * rate ** (newton.price + _FRESH_RESIDUALS - 1)
+                renews |= damping[lane] < 1 or rate > 0.5 or left > newton.tolerance * size[lane]
+                continue
+            renews = True
+            if was_new and own.approach < _DAMPED:
+                _copy_lane(trial, z, first, stop, lane)
+                own.misses += 1
+                if own.approach == _UNDAMPED and own.misses == 1:
+                    _copy_lane(trial, newton.predicted, first, stop, lane)
+                    own.leash = max(_LEASH * length[lane], _NEARBY * size[lane])
+                    own.keeps_sign = length[lane] > _NEARBY * size[lane]
+                    own.was_mirrored = linear_solver.is_mirrored(
+                        factors, pivoted, first, stop, lane
+                    )
             elif was_new and newton.leap:
                 share = newton.leap * size[lane] / length[lane]
-                for row in range(first, stop):
-                    z[row * WIDTH + lane] += share * step[row * WIDTH + lane]
-                renews = True
+                for at in range(first * lanes + lane, stop * lanes, lanes):
+                    write(z, at, read(z, at) + share * read(step, at))
             elif was_new:
-                active[lane], failed[lane] = False, True
-            else:
-                renews = True
-    for lane in range(WIDTH):
-        failed[lane] |= active[lane] != 0
+                own.approach = _FAILED
+    for lane in range(lanes):
+        failed[lane] = newton.lanes[lane].approach == _FAILED
+
+
+@inner_kernel
+def _copy_lane(source: np.ndarray, target: np.ndarray, first: int, stop: int, lane: int) -> None:
+    lanes = width_of(source)
+    for row in range(first, stop):
+        write(target, row * lanes + lane, read(source, row * lanes + lane))
+
+
+@inner_kernel
+def _dot(x: np.ndarray, y: np.ndarray, shift: int, first: int, stop: int) -> Any:
+    """The inner product of some rows of ``x`` with the rows of ``y`` that lie ``shift`` further."""
+    summed = spread_for(x, 0.0)
+    for row in range(first, stop):
+        summed += load(x, row) * load(y, shift + row)
+    return summed
 
 
 @inner_kernel
 def _measure(x: np.ndarray, first: int, stop: int, length: np.ndarray) -> None:
-    """Put the Euclidean length of some rows of ``x`` into the slot ``length``."""
-    summed = spread(0.0)
-    for row in range(first, stop):
-        summed += load(x, row) * load(x, row)
-    store(length, 0, root(summed))
+    """Put the Euclidean length of some rows of ``x`` into ``length``, for each lane."""
+    store_run(length, 0, root(_dot(x, x, 0, first, stop)))
 
 
 @inner_kernel
@@ -297,27 +453,27 @@ def _broyden_update(
     earlier: np.ndarray,
     count: int,
     step: np.ndarray,
-    length: np.ndarray,
     x: np.ndarray,
     first: int,
     stop: int,
+    length: np.ndarray,
 ) -> None:
     """Turn the correction ``x`` into the next step of Broyden's good method.
 
-    ``earlier`` holds ``count`` full steps, and the latest ``step`` is added to them.
+    ``earlier`` holds ``count`` full steps, and the latest ``step`` is added to them. ``length``
+    receives the length of the correction with the same updates as ``step`` had.
     """
-    store(earlier, count * (stop + 1) + stop, load(length, 0) * load(length, 0))
+    store(earlier, count * (stop + 1) + stop, _dot(step, step, 0, first, stop))
     for row in range(first, stop):
         store(earlier, count * (stop + 1) + row, load(step, row))
     for i in range(count + 1):
-        start, share = i * (stop + 1), spread(0.0)
-        for row in range(first, stop):
-            share += load(x, row) * load(earlier, start + row)
-        share = share / load(earlier, start + stop)
+        start = i * (stop + 1)
+        share = _dot(x, earlier, start, first, stop) / load(earlier, start + stop)
         if i < count:
             for row in range(first, stop):
                 store(x, row, load(x, row) + share * load(earlier, start + stop + 1 + row))
         else:
-            share = spread(1.0) / (spread(1.0) - share)
+            _measure(x, first, stop, length)
+            share = spread_for(x, 1.0) / (spread_for(x, 1.0) - share)
             for row in range(first, stop):
                 store(x, row, load(x, row) * share)

@@ -93,6 +93,15 @@ def substitute(pivoted: PivotedLU, panels: np.ndarray, x: np.ndarray, transposed
 
 
 @inner_kernel
+def is_mirrored(pivoted: PivotedLU, lane: int) -> bool:
+    """Whether the determinant of one lane's matrix is negative."""
+    is_negative = False
+    for k in range(pivoted.lu.shape[1]):
+        is_negative ^= (pivoted.lu[lane, k, k] < 0) ^ (pivoted.swaps[lane, k] != k)
+    return is_negative
+
+
+@inner_kernel
 def _condition(pivoted: PivotedLU, lane: int) -> float:
     """Estimate the spectral radius of ``|A⁻¹| E``, where E holds the ``bounds``.
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import TooLargeError
+from .lanes import aligned
 from .multipliers import multipliers
 
 #: The factors of a reduced system may have so many entries: 2 GiB a thread, with eight lanes.
@@ -21,6 +22,9 @@ MAX_ENTRIES = 2**25
 
 #: The kernels work on tiles of this many rows and columns. Their loops are unrolled for four.
 TILE = 4
+
+#: A ``Table`` has tiles of this many rows. So many independent sums hide the latency of each.
+TABLE_TILE = 8
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,9 @@ class Table(NamedTuple):
     """A linear map between arrays of slots, as a list of dense blocks.
 
     Each block adds ``matrix @ source[sources]`` to ``target[targets]``. A row of ``sizes`` holds a
-    block's number of sources and its number of tiles of rows. The other arrays hold the blocks one
-    after another. A block's ``values`` run over its tiles, then its sources, then a tile's rows.
+    block's numbers of sources and of targets, and whether its targets are consecutive. The other
+    arrays hold the blocks one after another. A block's ``values`` run over its tiles of rows, then
+    its sources, then a tile's rows.
     """
 
     sizes: np.ndarray
@@ -306,19 +311,18 @@ def matrix_entries(fronts: Fronts) -> np.ndarray:
 
 def table_of(blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Table:
     """Pack ``(sources, targets, matrix)`` blocks. Rows of zeros fill the last tiles."""
-    sizes, targets, values = [], [], []
+    blocks = [block for block in blocks if block[2].size]
+    sizes = [(len(sources), len(rows), (np.diff(rows) == 1).all()) for sources, rows, _ in blocks]
+    tiles = []
     for sources, rows, matrix in blocks:
-        tiles = -(-len(rows) // TILE)
-        padded = np.zeros((tiles * TILE, len(sources)))
+        padded = np.zeros((len(rows) + -len(rows) % TABLE_TILE, len(sources)))
         padded[: len(rows)] = matrix
-        sizes.append((len(sources), tiles))
-        targets.append(np.resize(rows, tiles * TILE))
-        values.append(padded.reshape(tiles, TILE, len(sources)).transpose(0, 2, 1).ravel())
+        tiles.append(padded.reshape(-1, TABLE_TILE, len(sources)).transpose(0, 2, 1).ravel())
     return Table(
-        np.array(sizes, np.int64).reshape(-1, 2),
+        np.array(sizes, np.int64).reshape(-1, 3),
         joined(block[0] for block in blocks),
-        joined(targets),
-        np.concatenate([np.empty(0), *values]),
+        joined(block[1] for block in blocks),
+        np.concatenate([np.empty(0), *tiles], out=aligned(sum(map(len, tiles)))),
     )
 
 

@@ -71,10 +71,13 @@ _FASTEST = _Strategy()
 
 @dataclass(frozen=True)
 class _Job:
-    """The plan for one request. ``idle`` has the workspaces of ``alone`` that no thread uses."""
+    """The plan for one request.
+
+    ``idle`` has the workspaces of ``alone`` that no thread uses, for values and for gradients.
+    """
 
     course: Course
-    idle: list[Any] = field(default_factory=list)
+    idle: tuple[list[Any], list[Any]] = field(default_factory=lambda: ([], []))
 
 
 class Evaluator:
@@ -128,10 +131,10 @@ class Evaluator:
         self._kept_in, self._is_new = self._factorisations(most)
 
         self.system_work = self.system.plan.work
-        step_work = work_of(program)
+        steps = len(time_grid)
+        self.work = int(self._is_new.sum()) * self.system_work + steps * work_of(program)
         if not self.is_steady_and_linear:  # a single solve is cheap beside its factorisation
-            step_work += self.system.solve_work
-        self.work = int(self._is_new.sum()) * self.system_work + len(time_grid) * step_work
+            self.work += self.system.solve_work + (steps - 1) * self.system.later_solve_work
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_jobs": {}}
@@ -155,32 +158,33 @@ class Evaluator:
     ) -> np.ndarray | None:
         """A short cut to ``values`` or ``gradients`` for a batch of one; None if there is none.
 
-        It serves steady linear problems, at samples that need no retry. It keeps its workspace
-        between calls, and runs the kernel with a single lane. That costs one more compilation,
-        which is why ``values`` does not take this path by itself.
+        It serves the samples that need no retry. It keeps its workspace between calls, and runs the
+        kernel with a single lane. That costs one more compilation, which is why ``values`` does not
+        take this path by itself. The values have the shape ``(1, *readings.shape)``.
         """
-        if not self.is_steady_and_linear:
+        job, width = self._job(readings), batch.shape[1] if differentiates else 0
+        if self._time_grid.width and width > _MOST_TANGENTS * WIDTH:
             return None
-        job, count = self._job(readings), len(readings)
+        idle = job.idle[differentiates]
         try:
-            bundle, outcomes = job.idle.pop()
+            bundle, outcomes = idle.pop()
         except IndexError:
-            make = narrow_slots if job.course.solves else slots
-            bundle = bundled(self._arguments(job.course, np.arange(batch.shape[1]), make=make))
+            make = narrow_slots if job.course.solves or not self.is_steady_and_linear else slots
+            bundle = bundled(self._arguments(job.course, np.arange(width), make=make))
             outcomes = np.empty(1, np.int8)
-        values = np.empty((1, count))
-        gradients = np.empty((1, count, batch.shape[1])) if differentiates else _NO_GRADIENTS
+        values = np.empty((1, readings.size))
+        gradients = np.empty((1, readings.size, width)) if differentiates else _NO_GRADIENTS
         march_bundled(bundle, batch.copy(), values, gradients, outcomes)
         if outcomes[0]:
             return None
-        job.idle.append((bundle, outcomes))
-        return gradients if differentiates else values
+        idle.append((bundle, outcomes))
+        return gradients if differentiates else values.reshape(1, *readings.shape)
 
     # Planning
 
     def _job(self, readings: np.ndarray) -> _Job:
         if (job := self._jobs.get(key := readings.tobytes())) is None:
-            job = _Job(self._course(readings))
+            job = _Job(self._course(readings.ravel()))
             # A new dictionary, since another thread may be reading the old one.
             self._jobs = dict(list(self._jobs.items())[1 - _MOST_JOBS :]) | {key: job}
         return job
@@ -303,31 +307,35 @@ class Evaluator:
         """The first arguments of ``march``, for one thread that has ``count`` samples.
 
         Their types choose the compiled kernel. The large ones, in time and with Newton's method,
-        always include the pivoted solver, so that a retry does not compile them again.
+        include the pivoted solver for batches, so that a retry does not compile them again.
+        For the same reason, Newton's method has one kernel for steady problems and those in time.
         """
         system, node_count = self.system, len(self._program.ops)
         work = system.workspace(make, node_count, kept=int(course.kept_in.max()) + 1)
-        pivoted = None if self.is_steady_and_linear else _NO_PIVOTING
+        pivoted = None if self.is_steady_and_linear or make is narrow_slots else _NO_PIVOTING
         if strategy.pivots:
             pivoted = pivoted_lu(system.plan, min(count, WIDTH))
         newton = loop = adjoints = None
         if system.nonlinearity and system.cubatures:
             newton = newton_workspace(
+                make,
                 system.nonlinearity,
                 system.cubatures,
                 system.plan,
                 first_front=0 if strategy.pivots else system.first_front,
-                node_count=node_count,
+                times=self._time_grid.times if self._time_grid.width else np.zeros(1),
                 allowed_error=course.allowed_error,
                 leap=strategy.leap,
                 given=guesses,
             )
-        if self._time_grid.width:
+        in_time = bool(self._time_grid.width)
+        if in_time or newton is not None:
             table = np.require(self._time_grid.table, np.float64, ["C", "W"])
-            slopes = rows_of(make, len(columns), node_count)
-            loop = TimeLoop(table, columns, slopes, make(course.states.shape[1]))
-        else:
-            adjoints = make(node_count if len(columns) else 0)
+            carried = columns if in_time else NO_NODES
+            slopes = rows_of(make, len(carried), node_count)
+            loop = TimeLoop(table, carried, slopes, make(course.states.shape[1]))
+        if not in_time or newton is not None:
+            adjoints = make(node_count if len(columns) and not in_time else 0)
         return self._program, course, system.plan, work, pivoted, newton, loop, adjoints
 
     def _continued(self, batch: np.ndarray, strategy: _Strategy) -> np.ndarray:

@@ -1,20 +1,25 @@
 """The reduced system of equations, analysed once so that the kernels can solve it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..graph.program import Program
-from ..kernels.cubature_kernels import PackedCubatures, packed, with_integrands
+from ..kernels.cubatures import PackedCubatures, packed, with_integrands
 from ..kernels.dynamics import Nonlinearity
 from ..kernels.lanes import WIDTH, narrow_slots, rows_of
 from ..kernels.lone_solver import scratch_size
+from ..kernels.newton import iteration_work
 from ..kernels.sparsity import TILE, Plan, Superelement, analyse, joined
 from ..kernels.step_solver import StepWorkspace
 
-#: One solve by Newton's method costs about as much as so many residuals.
-_RESIDUALS = 30
+#: Newton's method takes about so many residuals and Jacobians from a first guess.
+_RESIDUALS, _JACOBIANS = 8, 1.5
+
+#: It takes about so many residuals at a later time step, which starts from a prediction.
+_LATER_RESIDUALS = 6
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,27 @@ class ReducedSystem:
     @property
     def solve_work(self) -> int:
         """About the multiplications of one solve, once A has been factorised."""
-        work = self.plan.load.values.size + 2 * self.plan.entries
-        if self.cubatures is not None:
-            work += _RESIDUALS * (self.cubatures.trials.size + self.cubatures.tests.size)
-        return work
+        residual, jacobian = self._iteration_work
+        return self._linear_work + int(_RESIDUALS * residual + _JACOBIANS * jacobian)
+
+    @property
+    def later_solve_work(self) -> int:
+        """The same for a solve that follows another in time.
+
+        A Jacobian that costs p residuals, and ages at a steady rate, is best kept for √p steps.
+        """
+        residual, jacobian = self._iteration_work
+        return self._linear_work + _LATER_RESIDUALS * residual + math.isqrt(residual * jacobian)
+
+    @property
+    def _linear_work(self) -> int:
+        return self.plan.load.values.size + 2 * self.plan.entries
+
+    @property
+    def _iteration_work(self) -> tuple[int, int]:
+        if self.cubatures is None:
+            return 0, 0
+        return iteration_work(self.cubatures, self.plan.fronts, self.first_front)
 
     def workspace(
         self, make: Callable[[int], np.ndarray], node_count: int, kept: int
