@@ -58,6 +58,7 @@ def test_an_absolute_tolerance_does_not_stop_the_corrections():
 
 @pytest.mark.parametrize("options", [{}, {"pc_type": "lu"}, {"ksp_type": "gmres", "pc_type": "lu"}])
 def test_an_unsymmetric_matrix_has_no_more_fill_than_in_plain_dolfinx(options, monkeypatch):
+    monkeypatch.setattr(inverse, "_FEW_DOFS", 0)
     monkeypatch.setattr(inverse, "choose_ordering", lambda *_: None)
     case = convection()
     problem = case.problem(petsc_options=options)

@@ -120,7 +120,7 @@ def test_the_kept_loads_of_a_long_loop_are_the_forms_own(make, monkeypatch):
     samples = problem.sample(2, 1)
     for xi, found in zip(samples, problem.solve(samples), strict=True):
         assert distance(found, [u.copy() for u in script.steps(xi)][-1]) < 1e-9
-    assert problem._kept.model._loop.solvers[0].linear.system.description.assemble_load._is_trusted
+    assert problem._kept.model._loop.solvers[0].linear.system.description.assemble_load.is_trusted
 
 
 def test_kept_loads_that_differ_from_the_form_are_not_used(monkeypatch):

@@ -7,5 +7,5 @@ them. The layers below are these:
 - Each of them solves its linear systems with ``solver.py``, which assembles by ``system.py``,
   factorises by ``inverse.py`` and checks the result by ``checks.py``.
 - In the training of a steady linear problem, ``iterated.py`` lets many samples share one
-  factorisation.
+  factorisation. In that of a long linear loop, ``krylov_steps.py`` spares most substitutions.
 """

@@ -1,8 +1,8 @@
 """Applies the inverse of the full matrix by a PETSc KSP.
 
 The user's ``petsc_options`` decide the solver. Without any, the solver is multigrid for a large
-solid, PETSc's own LU for many loads on a small problem, and otherwise MUMPS. The first two give way
-to MUMPS if they fail.
+solid, PETSc's own factorisation for many loads on a small problem or for a very small unsymmetric
+one, and otherwise MUMPS. The first two give way to MUMPS if they fail.
 """
 
 from collections.abc import Iterator
@@ -36,6 +36,9 @@ MANY_LOADS = 20
 #: PETSc's own LU substitutes three times as fast as MUMPS, but above this size is too slow to make.
 _NATIVE_DOFS = 400_000
 
+#: Up to this size it also factorises faster than the LU of MUMPS, and so pays for a single load.
+_FEW_DOFS = 12_000
+
 _FACTORISATIONS = "lu", "cholesky"
 
 
@@ -47,7 +50,7 @@ class Inverse:
 
     Attributes:
         is_multigrid: Whether the solver is multigrid by the library's own choice.
-        is_native: Whether it is PETSc's own LU by the library's own choice.
+        is_native: Whether it is PETSc's own factorisation by the library's own choice.
         quality: The smallest eigenvalue that multigrid has seen of its preconditioned matrix. It
             is one for any other solver.
         modes: The near-nullspace, one vector in each row, if it is known.
@@ -59,12 +62,14 @@ class Inverse:
         self._is_solid = system.V.mesh.topology.dim == 3
         self._options = dict(system.description.petsc_options)
         self.is_multigrid = self.is_native = False
-        if not self._options and system.description.loads_per_matrix < MANY_LOADS:
+        self._has_many_loads = system.description.loads_per_matrix >= MANY_LOADS
+        if not self._options and not self._has_many_loads:
             self._options = multigrid.options_for(system.V)
             self.is_multigrid = bool(self._options)
-        elif not self._options:
-            is_small = not self._is_solid and system.matrix.size[0] <= _NATIVE_DOFS
-            self.is_native = is_small and system.comm.size == 1 and system.free.count == 1
+        is_simple = not self._is_solid and system.comm.size == 1 and system.free.count == 1
+        # A nonlinear stage needs the ``orientation``.
+        is_free = not self._options and not system.description.stage.is_nonlinear
+        self._may_be_native = is_simple and is_free
         self.quality = 1.0
         self.modes = system.description.stage.near_nullspace
         self.used: set[str] = set()
@@ -115,7 +120,7 @@ class Inverse:
             self._give_up_multigrid()
         while not self._set_up():
             if self.is_native:
-                self.is_native = False
+                self._may_be_native = False
                 self.drop()
             elif self.is_multigrid:
                 self._give_up_multigrid()
@@ -218,9 +223,10 @@ class Inverse:
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._system.matrix)
         pc = ksp.getPC()
+        self.is_native = self._may_be_native and self._native_pays()
         if self.is_native:
             ksp.setType("preonly")
-            pc.setType("lu")
+            pc.setType("cholesky" if self._system.is_symmetric else "lu")
             pc.setFactorOrdering("nd")
             return ksp
         self._read_options(ksp)
@@ -243,6 +249,13 @@ class Inverse:
             choose_ordering(pc.getFactorMatrix(), self._is_solid)
             keep_determinant(pc.getFactorMatrix())
         return ksp
+
+    def _native_pays(self) -> bool:
+        """With few loads, a symmetric matrix goes to MUMPS, whose factors samples can share."""
+        size = self._system.matrix.size[0]
+        if self._has_many_loads:
+            return size <= _NATIVE_DOFS
+        return size <= _FEW_DOFS and not self._system.is_symmetric
 
     def _read_options(self, ksp: Any) -> None:
         """Set a direct solver as the default, and then let the options override it."""

@@ -7,6 +7,7 @@ number of steps is forecast, and samples that would need too many are solved one
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +43,9 @@ _ASSEMBLY_STEPS = 35
 #: Factorising it takes one more step for each so many operations on an entry of the factors.
 _OPERATIONS_PER_STEP = 20
 
+#: A new solve by PETSc's own LU, which only small systems get, takes as long as this many steps.
+_NATIVE_STEPS = 15
+
 
 class Iterated:
     """A ``SnapshotSource`` that iterates where that is faster than ``one_by_one``. Collective.
@@ -68,6 +72,7 @@ class Iterated:
         self._holds_typical = True
         #: The number of steps that take as long as a new solve. Zero rules out any iteration.
         self._budget = 0.0
+        self._has_tried_gmres = False
 
     def snapshots(
         self, samples: np.ndarray, request: SolveRequest
@@ -109,7 +114,7 @@ class Iterated:
             return None
         solver, system = self._solver, self._system
         budget = self._budget
-        if not solver.inverse.is_multigrid:  # a pass over the factors costs as much as two loads
+        if solver.inverse.mumps_factors:  # a pass over the factors costs as much as two loads
             budget *= (len(samples) + 2) / (_BLOCK + 2)
         low, high = self._split.diagonal_ratios(samples, typical)
         # The forecast assumes that a surrogate's guess already has half of the digits.
@@ -141,12 +146,23 @@ class Iterated:
             if system.is_symmetric and all(self._is_symmetric(own) for own in systems):
                 has_converged = by_conjugate_gradients(task, x)
             else:
-                has_converged = system.subspaces.count == 1 and by_gmres(task, x)
+                has_converged = system.subspaces.count == 1 and self._by_gmres(task, x)
         if not has_converged:
             self._budget = 0  # the forecast cannot be trusted for this problem
             return None
         x[:, system.fixed] = [own.data for own in systems]
         return x
+
+    def _by_gmres(self, task: Iteration, x: np.ndarray) -> bool:
+        """The diagonal says little of an unsymmetric matrix, so one system is tried alone first."""
+        if not self._has_tried_gmres and len(x) > 1:
+            self._has_tried_gmres = True
+            one = replace(
+                task, operators=task.operators[:1], loads=task.loads[:1], lowest=task.lowest[:1]
+            )
+            if not by_gmres(one, x[:1]):
+                return False
+        return by_gmres(task, x)
 
     def _starts(
         self, samples: np.ndarray, loads: np.ndarray, guess: Guess | None, otherwise: np.ndarray
@@ -199,6 +215,8 @@ def _steps_like_a_solve(solver: LinearSolver) -> float:
     system, inverse = solver.system, solver.inverse
     if system.matrix.size[0] < _FEWEST_DOFS or system.description.petsc_options:
         return 0
+    if inverse.is_native:
+        return _NATIVE_STEPS
     if inverse.is_multigrid:
         return _ASSEMBLY_STEPS + float(_steps_of_cg(1 / inverse.quality, 1 / FULL_ACCURACY))
     factors = inverse.mumps_factors

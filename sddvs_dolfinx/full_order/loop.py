@@ -22,6 +22,11 @@ _RESERVE = 1e-3
 type _Instant = tuple[np.ndarray, list[list[np.ndarray]]]
 
 
+def trajectory_accuracy(request: SolveRequest) -> float:
+    """The relative error to which the steps of a time loop are solved and kept."""
+    return max(_RESERVE * request.accuracy, LAST_DIGIT)
+
+
 def _ignore(*_: object) -> None:
     pass
 
@@ -70,13 +75,17 @@ class StageLoop:
         count = len(self._binding.time_grid)
         subspaces = self.solvers[-1].linear.system.subspaces
         if not self._stages[-1].is_steady:  # a step starts from the one before, and needs no guess
-            accuracy = max(_RESERVE * request.accuracy, LAST_DIGIT)
-            request = replace(request, accuracy=accuracy, guess=None)
+            request = replace(request, accuracy=trajectory_accuracy(request), guess=None)
         for sample in samples:
             compressor = Compressor(subspaces, count, request.accuracy)
             self.solve(sample, request, count, compressor.add)
             is_exact = count == 1 and all(solver.is_exact for solver in self.solvers)
             yield compressor.finished(), 0.0 if is_exact else request.accuracy
+
+    def remember(self, row: np.ndarray, values: list[list[np.ndarray]]) -> None:
+        """Note the typical step of a run, with each stage's solution and states there."""
+        self._typical = row, values
+        self._first = self._first or self._typical
 
     def at_typical_step(self) -> LinearSolver:
         """The last stage's linear solver, with the matrix of the last sample's typical step."""
@@ -115,7 +124,7 @@ class StageLoop:
                     self._stages[k].u.assign(*history.states, first=1)
                 solutions = self._step(row, index, request)
                 if index == self._binding.time_grid.typical:
-                    self._remember(row, solutions, histories)
+                    self._remember_step(row, solutions, histories)
                 for k, history in histories.items():
                     history.advance(index, solutions[k])
                 keep(solutions[-1])
@@ -130,14 +139,13 @@ class StageLoop:
             stage.u.assign(solutions[-1])  # for the forms of the later stages
         return [*solutions, self.solvers[-1].solve(row, index, request)]
 
-    def _remember(
+    def _remember_step(
         self, row: np.ndarray, solutions: list[np.ndarray], histories: dict[int, StateHistory]
     ) -> None:
         values = [[solution] for solution in solutions]
         for k, history in histories.items():
             values[k] += history.states
-        self._typical = row, values
-        self._first = self._first or self._typical
+        self.remember(row, values)
 
     @contextmanager
     def _stepping(self, count: int) -> Iterator[Callable[[], None]]:

@@ -13,6 +13,7 @@ from .branches import Branch
 from .checks import FULL_ACCURACY
 from .interfaces import SnapshotSource, SolveRequest, StepSolver
 from .iterated import Iterated
+from .krylov_steps import KrylovSteps
 from .linear_steps import LinearSteps
 from .loop import StageLoop
 from .newton import NewtonSteps
@@ -52,9 +53,12 @@ class FullOrderModel:
                 made.callback(solvers[-1].close)
             self._loop = StageLoop(stages, solvers, progress)
             self._source: SnapshotSource = self._loop
-            is_one_linear_solve = len(stages) == 1 and last.is_steady and not last.is_nonlinear
-            if affine is not None and is_one_linear_solve:
-                self._source = Iterated(self._loop, solvers[0].linear, affine, has_outputs)
+            if len(stages) == 1 and isinstance(solver := solvers[0], LinearSteps):
+                loads = solver.linear.system.description.assemble_load
+                if affine is not None and last.is_steady:
+                    self._source = Iterated(self._loop, solver.linear, affine, has_outputs)
+                elif isinstance(loads, StepLoads) and KrylovSteps.applies(solver, loads):
+                    self._source = KrylovSteps(self._loop, last, solver, loads)
             self._owned = made.pop_all()
         self._steps = len(last.binding.time_grid)
 

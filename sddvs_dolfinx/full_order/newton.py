@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, InputError, SetUpError
-from ..runtime.precision import EPSILON
+from ..runtime.precision import EPSILON, TINY
 from ..stages.stage import Stage
 from .interfaces import SolveRequest
 from .options import PREFIX, by_solver, in_database, reason_of, warn_of_unused
@@ -34,6 +36,15 @@ _TOO_STIFF = 1000
 #: last step's change. That takes it past a cusp in a material's law.
 _AHEAD = 1, 2, 0.5
 
+#: An extrapolated guess is confirmed if it misses by less than this share of the step's change.
+_SMOOTH = 0.25
+
+#: A guess is extrapolated from at most this many steps. More would magnify their irregularities.
+_PAST = 4
+
+#: No guess is extrapolated over a step that is more than this many times as long as the last.
+_LONGER = 2
+
 #: The options by which SNES would make the Jacobian itself.
 _OWN_JACOBIANS = "snes_mf", "snes_fd", "snes_tr_qn"
 
@@ -48,6 +59,41 @@ class _ShellContext:
     def __init__(self, call: Callable[[Any, Any], None], transposed: Any = None) -> None:
         self.mult = self.apply = lambda _, x, y: call(x, y)
         self.multTranspose = lambda _, x, y: transposed(x, y)
+
+
+class _Residuals:
+    """Assembles F and the Dirichlet data of a correction. No call is collective.
+
+    The line search and the Jacobian both ask for F at each iterate. So ``during_a_solve``, when
+    nothing but u changes, the last F is kept, and so is the data.
+    """
+
+    def __init__(self, stage: Stage, assemble_load: LoadAssembler) -> None:
+        self._u, self._boundary = stage.u.function.x.array, stage.boundary
+        self._assemble_load = assemble_load
+        self._is_solving = False
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._data: np.ndarray | None = None
+
+    @contextmanager
+    def during_a_solve(self) -> Iterator[None]:
+        self._is_solving, self._last, self._data = True, None, None
+        try:
+            yield
+        finally:
+            self._is_solving = False
+
+    def assemble(self, load: np.ndarray, row: np.ndarray) -> None:
+        if not (self._is_solving and self._last and np.array_equal(self._u, self._last[0])):
+            residual = np.zeros(len(load))
+            self._assemble_load(residual, row)
+            self._last = self._u.copy(), residual
+        load += self._last[1]
+
+    def missed_data(self) -> np.ndarray:
+        if not self._is_solving or self._data is None:
+            self._data = self._boundary.values()
+        return self._u[self._boundary.dofs] - self._data
 
 
 class Newton:
@@ -69,16 +115,16 @@ class Newton:
                 )
         self._u = u = stage.u
 
-        def missed_data() -> np.ndarray:  # the Dirichlet data of a correction
-            return u.function.x.array[stage.boundary.dofs] - stage.boundary.values()
-
-        description = SystemDescription(stage, linear_options, assemble_load, missed_data)
+        self._residuals = own = _Residuals(stage, assemble_load)
+        description = SystemDescription(stage, linear_options, own.assemble, own.missed_data)
         self.linear = LinearSolver(description)
         self._system = self.linear.system
         #: The values of the user's u.
         self.first_guess = np.array(u.user.x.array[: len(self._system.rows)])
         #: Whether the last Jacobian converged fast enough to serve for another correction.
         self.keeps_jacobian = False
+        #: Whether the last solve has needed no Jacobian of its own.
+        self.has_inherited_jacobian = False
         #: The ``Inverse.orientation`` of the Jacobian at the last guess that was factorised.
         self.first_orientation = 0
         self._has_users_J = self._must_check_J = stage.equations.a is not None
@@ -94,11 +140,20 @@ class Newton:
             handle.destroy()
         self.linear.close()
 
-    def solve(self, row: np.ndarray, guess: np.ndarray, reuses: bool = False) -> np.ndarray:
+    def solve(
+        self,
+        row: np.ndarray,
+        guess: np.ndarray,
+        reuses: bool = False,
+        reach: np.ndarray | None = None,
+    ) -> np.ndarray:
         """Return the solution, or raise ``NewtonFailedError``.
 
-        With ``reuses``, the iteration starts with the last Jacobian that was factorised.
+        With ``reuses``, the iteration starts with the last Jacobian that was factorised. It fails
+        at once if it gets further from the guess than ``reach``, which has a length for each
+        sub-space.
         """
+        self._guess, self._reach = guess, reach
         try:
             found = self._iterated(row, guess, reuses)
         except NewtonFailedError as error:
@@ -110,17 +165,18 @@ class Newton:
             self._must_check_J = False
         return found
 
+    def meeting_data(self, row: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A copy of x that has the Dirichlet data of ``row``."""
+        self._u.assign(np.zeros(len(x)))
+        x = x.copy()
+        x[self._system.fixed] = -self._system.dirichlet_data(row)
+        return x
+
     def chord_step(self, row: np.ndarray, x: np.ndarray) -> np.ndarray:
         """One step from x on the last Jacobian, with no line search. It need not be finite."""
-        system = self._system
-        with system.binding.varying():
-            self._u.assign(x)
-            residual, missed = system.vectors(row)
-            if system.anywhere(missed.any()):
-                x = x.copy()
-                x[system.fixed] -= missed
-                self._u.assign(x)
-                residual = system.vectors(row)[0]
+        system, x = self._system, self.meeting_data(row, x)
+        self._u.assign(x)
+        residual = system.vectors(row)[0]
         residual[system.fixed] = 0
         if not np.isfinite(system.norm(residual)):
             return x + np.nan
@@ -173,12 +229,12 @@ class Newton:
         self._floor = _FLOOR * system.subspaces.norms(guess)
         self._last_change = np.inf
         try:
-            with system.binding.varying():
+            with system.binding.varying(), self._residuals.during_a_solve():
                 self._u.assign(guess)
                 if reuses and system.anywhere(system.vectors(row)[1].any()):
                     reuses = False  # the guess misses the Dirichlet data
                 self._x.array[:] = guess if reuses else self._begun(guess)
-                self._is_jacobian_inherited = reuses
+                self.has_inherited_jacobian = reuses
                 self._is_jacobian_unchecked = False
                 self._snes.solve(None, self._x)
             if self._error is not None:
@@ -276,7 +332,7 @@ class Newton:
         if not self.keeps_jacobian:
             self._u.assign(x)
             self.linear.prepared(self._row)
-            self._is_jacobian_inherited = False
+            self.has_inherited_jacobian = False
             self._is_jacobian_unchecked = True
 
     def _times(self, x: np.ndarray) -> np.ndarray:
@@ -300,10 +356,12 @@ class Newton:
         """Decide from a correction whether to stop, and otherwise whether to keep the Jacobian."""
         system, norms = self._system, self._system.subspaces.norms
         moved, columns = self._iterate - correction, system.scaling.columns
+        if self._reach is not None and not (norms(moved - self._guess) <= self._reach).all():
+            raise NewtonFailedError("Newton's method strayed from its guess")
         change = system.norm(correction / columns) / (system.norm(moved / columns) or 1)
         # Below √ε, a Newton step would reach round-off. One that does not even halve is there.
         is_stalled = self._last_change / 2 < change < math.sqrt(EPSILON)
-        is_round_off = is_stalled and not self._is_jacobian_inherited
+        is_round_off = is_stalled and not self.has_inherited_jacobian
         if is_round_off or (norms(correction) <= _CONVERGED * (norms(moved) + self._floor)).all():
             # A zero solution must be exact, or its relative error would have no meaning.
             is_tiny = (norms(moved) <= _CONVERGED * self._floor).all()
@@ -331,15 +389,39 @@ class NewtonStepSolver:
 
 
 class NewtonSteps(NewtonStepSolver):
-    """The ``StepSolver`` of a nonlinear stage in time. A step starts from the one before."""
+    """The ``StepSolver`` of a nonlinear stage in time. A step starts from the one before.
+
+    A snapshot that tests no model first tries a guess that is extrapolated from the last steps.
+    """
 
     def __init__(self, stage: Stage, assemble_load: LoadAssembler) -> None:
         super().__init__(stage, assemble_load)
         self._states = stage.u.functions[1:]
+        self._times = stage.binding.time_grid.table[:, 0]
         #: The solutions of the last two steps.
         self._before = self._last = self._newton.first_guess
+        #: The divided differences of the last solutions in time, from order zero.
+        self._differences: list[np.ndarray] = []
+        #: How many of them would have predicted the last step well, and that step's orientation.
+        self._terms = self._orientation = 0
 
     def solve(self, row: np.ndarray, index: int, request: SolveRequest) -> np.ndarray:
+        if request.is_test:
+            return self._as_the_script(row, index)
+        if index == 0:
+            self._differences, self._terms = [], 0
+        guesses = self._extrapolations(index)
+        found = None
+        if self._terms > 1:
+            last, present = np.diff(self._times[index - 2 : index + 1])
+            if present <= _LONGER * last:
+                found = self._from_ahead(row, guesses[self._terms - 1])
+        if found is None:
+            found = self._as_the_script(row, index)
+        self._learn(index, found, guesses)
+        return found
+
+    def _as_the_script(self, row: np.ndarray, index: int) -> np.ndarray:
         for guess, reuses in self._guesses(index):
             try:
                 found = self._newton.solve(row, guess, reuses)
@@ -353,6 +435,48 @@ class NewtonSteps(NewtonStepSolver):
             f"The full solve failed at {self._system.described()}: {failure}. Use shorter steps, "
             "and check that the solution does not blow up there."
         )
+
+    def _from_ahead(self, row: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
+        """Solve from an extrapolated guess, or return None unless the path went smoothly on.
+
+        Where it turns, or the Jacobian changes its orientation, the guess might choose the branch.
+        """
+        newton = self._newton
+        guess = newton.meeting_data(row, guess)
+        # A Jacobian from the last solution is out of date by a whole step.
+        reuses = newton.keeps_jacobian and newton.has_inherited_jacobian
+        try:
+            found = newton.solve(row, guess, reuses, _SMOOTH * self._change(guess, self._last))
+        except NewtonFailedError:
+            found = None
+        if found is None or self.linear.inverse.orientation != self._orientation:
+            newton.keeps_jacobian = False
+            return None
+        self._before, self._last = self._last, found
+        return found
+
+    def _extrapolations(self, index: int) -> list[np.ndarray]:
+        """Newton's polynomials through the last one, two and more solutions, at this step."""
+        spans = self._times[index] - self._times[index - len(self._differences) : index][::-1]
+        factors = np.cumprod([1, *spans[:-1]])
+        return list(accumulate(c * d for c, d in zip(factors, self._differences, strict=False)))
+
+    def _learn(self, index: int, found: np.ndarray, guesses: list[np.ndarray]) -> None:
+        """Add a solution to the differences, and choose the degree of the next guess."""
+        change = self._change(found, self._before)
+        misses = [(self._system.subspaces.norms(found - x) / change).max() for x in guesses]
+        self._terms = int(np.argmin(misses)) + 1 if min(misses, default=1) <= _SMOOTH else 0
+        self._orientation = self.linear.inverse.orientation
+        differences = [found]
+        for order, earlier in enumerate(self._differences[: _PAST - 1], 1):
+            span = self._times[index] - self._times[index - order]
+            differences.append((differences[-1] - earlier) / span)
+        self._differences = differences
+
+    def _change(self, x: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """The length of a step in each sub-space. One that is at rest gets a little room too."""
+        norms = self._system.subspaces.norms
+        return norms(x - last) + math.sqrt(EPSILON) * norms(x) + TINY
 
     def _guesses(self, index: int) -> Iterator[tuple[np.ndarray, bool]]:
         """Yield the guesses to try for a step, each with whether it reuses the last Jacobian."""

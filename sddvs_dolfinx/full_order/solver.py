@@ -16,6 +16,9 @@ FEW_DIGITS = 1e-4
 #: Multigrid reduces the error as fast as the residual, so for an estimate it stops here already.
 _MULTIGRID_DIGITS = 1e-2
 
+#: Each time a matrix has solved this many times more loads, one is refined even if none needed it.
+_RECHECK = 4
+
 
 class LinearSolver:
     """Assembles, factorises and solves one system after another. Every call is collective.
@@ -29,6 +32,10 @@ class LinearSolver:
         self._has_checked_regularity = False
         self._may_stretch = description.allows_direct_solver and self.system.free.count > 1
         self._stretch: np.ndarray | None = None
+        #: The number of loads that the present matrix has solved, and that of the next check.
+        self._uses = self._next_check = 0
+        #: The largest relative error of a sub-space that refinement has found with that matrix.
+        self._plain_error = 0.0
 
     def close(self) -> None:
         self.inverse.drop()
@@ -43,6 +50,7 @@ class LinearSolver:
     def prepared(self, sample: np.ndarray) -> np.ndarray:
         """Assemble and factorise the matrix of a sample, and return its load."""
         load = self._assemble(sample)
+        self._uses, self._next_check, self._plain_error = 0, 0, 0.0
         with self.inverse.configured():
             self.inverse.factorise()
             if self._may_stretch:
@@ -69,16 +77,22 @@ class LinearSolver:
                 self._has_checked_regularity = True
             if self._needs_refinement:
                 wanted = None if inverse.is_direct else accuracy
-                solution = refined(system, self._roughly, load, solution, wanted)
+                plain, solution = solution, refined(system, self._roughly, load, solution, wanted)
+                self._note_error(plain, solution)
             else:
                 check_residual(system, load, solution)
         warn_of_unused(system.description.petsc_options, inverse.used, system)
         return solution
 
     def further_solution(self, load: np.ndarray, accuracy: float) -> np.ndarray:
-        """The same as ``solution``, but faster, for a matrix that has already passed its checks."""
-        if self._needs_refinement:
+        """The same as ``solution``, but faster, for a matrix that has already passed its checks.
+
+        A direct solution is left unrefined if those that were refined already had ``accuracy``.
+        """
+        is_proven = self._uses + 1 < self._next_check and self._plain_error <= accuracy
+        if self._needs_refinement and not (self.inverse.is_direct and is_proven):
             return self.solution(load, accuracy)
+        self._uses += 1
         return self.inverse.applied(load)
 
     def rough_solution(self, load: np.ndarray) -> np.ndarray:
@@ -90,7 +104,7 @@ class LinearSolver:
 
     def precondition(self, loads: np.ndarray) -> np.ndarray:
         """Apply the factors, or one cycle of multigrid, to each row. Rows are zero on ``fixed``."""
-        if not self.inverse.is_multigrid:
+        if self.inverse.mumps_factors:
             return self.inverse.substituted(loads.T).T
         with self.inverse.configured():
             found = np.array([self.inverse.applied(load) for load in loads])
@@ -130,6 +144,14 @@ class LinearSolver:
     @property
     def _needs_refinement(self) -> bool:
         return not self.inverse.is_direct or self.system.free.count > 1
+
+    def _note_error(self, plain: np.ndarray, solution: np.ndarray) -> None:
+        """Record what refinement changed. A solution with an empty sub-space proves nothing."""
+        norms = self.system.free.norms
+        self._uses += 1
+        if (sizes := norms(solution)).all():
+            self._plain_error = max(self._plain_error, (norms(solution - plain) / sizes).max())
+            self._next_check = _RECHECK * self._uses
 
     def _assemble(self, sample: np.ndarray) -> np.ndarray:
         was_symmetric = self.system.is_symmetric

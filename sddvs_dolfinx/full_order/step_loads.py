@@ -42,6 +42,12 @@ class StepLoads:
     """A ``LoadAssembler`` that keeps L(0) and ∂L/∂s_k. Making one is collective, a call is not.
 
     Steps are of the same kind if a part has the same time Constants there, and so the same value.
+
+    Attributes:
+        kinds: The kind of L(0) at each step.
+        is_random: Whether L(0) depends on the sample.
+        has_fixed_derivatives: Whether ∂L/∂s_k is the same at all steps.
+        is_trusted: Whether the parts have agreed with the user's form in every check.
     """
 
     def __init__(self, stage: Stage) -> None:
@@ -56,18 +62,23 @@ class StepLoads:
         self._at_zero = _compiled_unless_empty(ufl.replace(form, zeros))
         self._derivatives = [_compiled_unless_empty(ufl.derivative(form, s)) for s in self._states]
 
-        self._load_kinds = _kinds_of_steps(stage.integrals.load, binding)
-        self._is_random = any(_is_random(i.integrand, binding) for i in stage.integrals.load)
+        self.kinds = _kinds_of_steps(stage.integrals.load, binding)
+        self.is_random = any(_is_random(i.integrand, binding) for i in stage.integrals.load)
         self._matrix_kinds = _kinds_of_steps(stage.state_integrals, binding)
+        self.has_fixed_derivatives = not self._matrix_kinds.any()
+        self._has_random_derivatives = any(
+            _is_random(i.integrand, binding) for i in stage.state_integrals
+        )
+        self._size = len(u.function.x.array)
         self._matrices = [
             [None if form is None else fem.create_matrix(form) for form in self._derivatives]
             for _ in range(self._matrix_kinds.max() + 1)
         ]
-        self._is_trusted = True
+        self.is_trusted = True
         self._sample = np.empty(0)
-        #: By kind, for the present sample: L(0), the pairs (∂L/∂s_k, s_k), and the uses of those.
+        #: By kind, for the present sample: L(0), ∂L/∂s_k by k, and the uses of those.
         self._loads: dict[int, np.ndarray] = {}
-        self._products: dict[int, list[tuple[Any, np.ndarray]]] = {}
+        self._products: dict[int, dict[int, Any]] = {}
         self._uses = np.zeros(len(self._matrices), int)
 
     @staticmethod
@@ -84,48 +95,60 @@ class StepLoads:
             self._begin(row[: self._width].copy())
         step = np.searchsorted(self._times, row[self._width])
         kind = self._matrix_kinds[step]
-        parts = self._parts(kind, self._load_kinds[step], len(load)) if self._is_trusted else []
+        parts = self._parts(kind, self.kinds[step]) if self.is_trusted else []
         self._uses[kind] += 1
         if parts and self._uses[kind] > _FIRST_CHECKS and step % _CHECKED:
             load += sum(parts)
             return
         fem.assemble_vector(load, self._whole)
         # In bending, the terms of a row cancel. So their own size sets the round-off.
-        terms = [abs(matrix) @ np.abs(state) for matrix, state in self._products.get(kind, ())]
+        terms = [
+            abs(matrix) @ np.abs(self._states[k].x.array)
+            for k, matrix in self._products.get(kind, {}).items()
+        ]
         size = max((np.abs(part).max(initial=0) for part in parts + terms), default=0)
-        self._is_trusted &= bool((np.abs(load - sum(parts)) <= FULL_ACCURACY * size).all())
+        self.is_trusted &= bool((np.abs(load - sum(parts)) <= FULL_ACCURACY * size).all())
+
+    def assemble_next(self) -> None:
+        """Let the next calls assemble the user's form itself, and check the parts against it."""
+        self._uses[:] = 0
+
+    def at_zero(self, kind: int) -> np.ndarray:
+        """L(0) for the sample of the last call. The variables must hold a step of this kind."""
+        if (load := self._loads.get(kind)) is None:
+            load = np.zeros(self._size)
+            if self._at_zero is not None:
+                fem.assemble_vector(load, self._at_zero)
+            if len(self._loads) * self._size < SPARE_ROOM:
+                self._loads[kind] = load
+        return load
+
+    def derivatives(self, kind: int = 0) -> dict[int, Any]:
+        """The same for the sparse matrix ∂L/∂s_k of each state k that the form holds."""
+        if kind not in self._products:
+            found = {}
+            for k, matrix in enumerate(self._matrices[kind]):
+                if matrix is not None:
+                    matrix.set_value(0.0)
+                    fem.assemble_matrix(matrix, self._derivatives[k])
+                    # SciPy is slow on small blocks. The matrix's further ghosts have no entries.
+                    found[k] = matrix.to_scipy(ghosted=True).tocsr()[: self._size, : self._size]
+            self._products[kind] = found
+        return self._products[kind]
 
     def _begin(self, sample: np.ndarray) -> None:
         """Forget all that depends on the last sample."""
         self._sample = sample
-        self._products = {}
-        self._uses[:] = 0
-        if self._is_random:
+        self.assemble_next()
+        if self._has_random_derivatives:
+            self._products = {}
+        if self.is_random:
             self._loads = {}
 
-    def _parts(self, kind: int, load_kind: int, size: int) -> list[np.ndarray]:
+    def _parts(self, kind: int, load_kind: int) -> list[np.ndarray]:
         """L(0), and then each product (∂L/∂s_k) s_k."""
-        if kind not in self._products:
-            self._products[kind] = self._assembled_derivatives(kind, size)
-        if (at_zero := self._loads.get(load_kind)) is None:
-            at_zero = np.zeros(size)
-            if self._at_zero is not None:
-                fem.assemble_vector(at_zero, self._at_zero)
-            if len(self._loads) * size < SPARE_ROOM:
-                self._loads[load_kind] = at_zero
-        return [at_zero, *(matrix @ state for matrix, state in self._products[kind])]
-
-    def _assembled_derivatives(self, kind: int, size: int) -> list[tuple[Any, np.ndarray]]:
-        pairs = []
-        for matrix, form, state in zip(
-            self._matrices[kind], self._derivatives, self._states, strict=True
-        ):
-            if matrix is not None:
-                matrix.set_value(0.0)
-                fem.assemble_matrix(matrix, form)
-                # SciPy is slow on small blocks. The matrix's further ghosts have no entries.
-                pairs.append((matrix.to_scipy(ghosted=True).tocsr()[:size, :size], state.x.array))
-        return pairs
+        products = [m @ self._states[k].x.array for k, m in self.derivatives(kind).items()]
+        return [self.at_zero(load_kind), *products]
 
 
 def _compiled_unless_empty(form: Any) -> fem.Form | None:

@@ -121,7 +121,10 @@ class FullSystem:
 
     def reload(self, sample: np.ndarray) -> np.ndarray:
         """The load that ``assemble`` would return, for a step with the same matrix as the last."""
-        load, data = self.vectors(sample)
+        return self.lifted(*self.vectors(sample))
+
+    def lifted(self, load: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """Eliminate Dirichlet data from a load, in place, if several loads share the matrix."""
         if self.anywhere(not np.array_equal(data, self._lifted_data)):
             on_all_dofs = np.zeros(len(load))
             on_all_dofs[self.fixed] = data
