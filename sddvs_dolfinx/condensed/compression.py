@@ -19,7 +19,7 @@ from ..training.settings import POOL_SIZE
 _LEAST_WORK = 1000
 
 #: Global modes must divide the multiplications by this factor.
-_GAIN = 1.2
+_GAIN = 1.1
 
 #: The POD starts from this many answers.
 _FIRST_ANSWERS = 64

@@ -1,5 +1,7 @@
 """What port modes and global modes share: the projection of the equations on given modes."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..hyperreduction.fitter import CubatureFitter, CubatureSetup
@@ -7,6 +9,7 @@ from ..kernels.sparsity import Superelement
 from ..subdomains.affine_problem import AffineProblem, Subdomain
 from ..subdomains.modes import Projection
 from ..training.context import Training
+from .energy import Energy, energy_of
 from .in_time import with_states
 from .snapshot_columns import sizes_of, weights_of
 
@@ -39,6 +42,11 @@ class ReducedEquations:
             training.ledger.deadline.has_passed_here,
         )
         self._cubatures = CubatureFitter(setup)
+
+    @cached_property
+    def energy(self) -> Energy:
+        """That of a mixed space."""
+        return energy_of(self._training)
 
     def completed(
         self, projection: Projection, tests: dict[int, np.ndarray], known: np.ndarray, cutoff: float

@@ -130,6 +130,20 @@ class GalerkinReduction:
                         trace, interiors[s], traces[skeleton.rows_of(s)], weights, cutoff
                     )
                     trial, test = skeleton.restored(s, local[s]), skeleton.restored(s, test)
+                    import os
+                    if os.environ.get("PD"):
+                        E = self._equations.energy; labels = self._problem.layout.subspaces_of(s)
+                        test = E.weights[labels, None] * trial
+                        if E.is_weak.any():
+                            from ..subdomains.exact_modes import interior_solver
+                            inner = subdomain.inner
+                            A = subdomain.matrix.at(self._problem.values(self._training.typical[None], subdomain.factors)[0])[inner, inner]
+                            g = (E.is_weak / self._scale**2 / self._problem.layout.subspace_sizes)[subdomain.patch.subspaces, None]
+                            sup = np.zeros_like(trial)
+                            with interior_solver(subdomain) as solver:
+                                sup[inner] = solver.factorise(A).solve(g * local[s][inner], transposed=True)
+                            sup[:, :trace.shape[1]] = 0
+                            test += float(os.environ["PD"]) * skeleton.restored(s, sup)
                     superelement = projected(self._problem.subdomains[s], trial, test)
                     if not subdomain.is_plain:
                         tests[s] = test

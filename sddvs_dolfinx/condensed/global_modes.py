@@ -21,6 +21,7 @@ from ..runtime.parallel import together, total
 from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.modes import Modes, Projection
 from ..training.context import Training
+from ..training.settings import ERROR_SHARE
 from ..training.snapshots import Snapshot
 from .equations import ReducedEquations, projected
 from .snapshot_columns import columns_of, dof_weights, weights_of
@@ -42,10 +43,10 @@ class GlobalReduction:
 
     @cached_property
     def _tests(self) -> StableTests:
-        return StableTests(self._training, self._weights)
+        return StableTests(self._training, self._equations.energy, self._weights)
 
-    def fit(self, snapshots: Sequence[Snapshot], cutoff: float) -> Projection:
-        """Modes that miss the snapshots by ``cutoff`` of their size, and their equations."""
+    def fit(self, snapshots: Sequence[Snapshot], cutoff: float, most: int | None = None) -> Projection:
+        """The equations on modes that miss the snapshots by ``cutoff``, or on ``most`` modes."""
         comm = self._training.comm
         columns = [columns_of(self._problem, snapshot, cutoff) for snapshot in snapshots]
         counts = [own.shape[1] for own in columns]
@@ -55,8 +56,10 @@ class GlobalReduction:
         if comm.rank == 0:
             _, values, right = scipy.linalg.svd(triangle, False, lapack_driver="gesvd")
             count = pod_rank(values, cutoff * np.sqrt(len(snapshots)))
+            if most is not None and count > most:
+                count, cutoff = most, float(np.linalg.norm(values[most:])) / np.sqrt(len(snapshots))
             combinations = scales[:, None] * right[:count].T / values[:count]
-        combinations = comm.bcast(combinations)
+        combinations, cutoff = comm.bcast((combinations, min(cutoff, ERROR_SHARE)))
         modes = np.empty((len(self._weights), combinations.shape[1]))
         for rows, block in _blocks(columns):
             modes[rows] = block @ combinations

@@ -14,10 +14,10 @@ from ..training.forecast import Forecast, forecast_errors
 from ..training.settings import (
     ERROR_SHARE,
     OVERSHOOT,
+    PROGRESS,
     SAFETY,
     SMALL_POOL,
     UNUSUAL_SAMPLES,
-    tightened,
 )
 from ..training.snapshots import unzipped
 from ..training.verdict import Verdict
@@ -31,6 +31,9 @@ from .novelty import Novelty, novelty_of
 
 #: How often global modes are tried, each time with a smaller error, before they are given up.
 _GLOBAL_TRIES = 4
+
+#: A nonlinear training that must end before its first fit makes a model with this many modes.
+_QUICK_MODES = 32
 
 
 class CondensedMethod:
@@ -52,7 +55,6 @@ class CondensedMethod:
         self._is_global = routes.must_be_global(training)
         #: The number of snapshots at which the kind of modes is chosen again.
         self._next_choice = 0 if routes.has_a_choice(training) else np.inf
-        self._have_ports_failed = False
         self._solve_ahead()
 
     @cached_property
@@ -96,11 +98,13 @@ class CondensedMethod:
 
     def learn_from(self, verdict: Verdict) -> bool:
         proposed, self._proposed = self._proposed, None
-        self._global_share = tightened(self._global_share, SAFETY)
+        self._global_share /= SAFETY
         return proposed is not None and self._goes_on(*proposed, verdict.blames_interpolation)
 
     def _fitted(self) -> Candidate:
         training, snapshots = self._training, self._training.snapshots.kept
+        if training.is_nonlinear and training.ledger.must_end():
+            return build(training, self._global.fit(snapshots, self._cutoff.value, _QUICK_MODES))
         if len(snapshots) >= self._next_choice:
             self._choose(self._novelty())
         if not self._is_global:
@@ -128,8 +132,9 @@ class CondensedMethod:
         if is_held_back or training.ledger.must_end():
             return False
         if reason := routes.why_it_does_not_reduce(training, candidate, standing.expected):
-            training.ledger.end(reason)
-            return False
+            training.ledger.note(reason)
+            if training.ledger.must_end():
+                return False
         if decisions.should_give_up(standing, training, candidate):
             return False
         training.snapshots.finish_rough(training.aim, candidate.guess_for)
@@ -147,10 +152,9 @@ class CondensedMethod:
             if not (count := routes.solves_before_a_fit(training, novelty, self._is_global)):
                 return
             if reason := routes.why_it_will_not_reduce(training, novelty, self._is_global):
-                training.ledger.end(reason)
-                # A finer model would cost much and gain nothing.
-                self._cutoff = Cutoff(max(self._cutoff.value, novelty.of(self._is_global) / OVERSHOOT))
-                return
+                training.ledger.note(reason)
+                if training.ledger.must_end():
+                    return
             samples = training.draw(count)
             if self._is_global:  # with few inputs, random samples would leave gaps
                 pool, known = training.draw(SMALL_POOL), unzipped(training.snapshots.kept)[0]
@@ -177,5 +181,5 @@ class CondensedMethod:
             if excess <= 1 and decisions.keeps_the_outputs(training, candidate, ready):
                 return Proposal(training, candidate, its_own)
             unusual += list(its_own.worst(UNUSUAL_SAMPLES // 4))
-            error = tightened(error, max(excess / SAFETY, 1))
+            error /= np.clip(excess**2, PROGRESS, 1 / ERROR_SHARE) if excess > 1 else OVERSHOOT
         return Proposal(training, ready, forecast)

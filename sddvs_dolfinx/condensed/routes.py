@@ -9,6 +9,7 @@ from ..training.candidate import Candidate
 from ..training.context import Training
 from ..training.costs import work_of_a_solve
 from ..training.settings import FIRST_SOLVES, MOST_SOLVES, PROGRESS, TEST_SOLVES
+from ..training.speedup import measured_speedup
 from .novelty import Novelty
 
 #: Ports must divide the full solves by this factor, since their fits and their answers cost more.
@@ -27,15 +28,15 @@ _MOST_AHEAD = 60
 #: measured where the snapshots have their widest gaps, and overstates the mean error.
 _SETTLED = 3
 
-#: A problem does not reduce if a model costs this many full solves, and is still far from the aim.
-_TOO_SLOW = 2
+#: With more modes in one superelement, fitting a cubature takes many minutes in each round, and a
+#: sample takes nearly as long as a full solve.
+_MOST_NONLINEAR_MODES = 200
 
-#: Far means by this factor.
+#: The modes that will be needed are forecast to at most this many times the present ones.
+_FORESIGHT = 1.5
+
+#: A model that is slower than the full solve is given up if its error is this many times the aim.
 _FAR = 30
-
-#: A step of Newton's method with m modes takes about this many times m³ multiplications, since the
-#: points of the cubature grow with the modes.
-_NEWTON_WORK = 18
 
 
 def must_be_global(training: Training) -> bool:
@@ -64,6 +65,10 @@ def has_a_choice(training: Training) -> bool:
 
 def prefers_global(training: Training, novelty: Novelty) -> bool:
     """Whether port modes would save too few full solves to be worth their cost."""
+    if training.is_nonlinear:
+        fits = [_widest(training, novelty, kind) <= _MOST_NONLINEAR_MODES for kind in (True, False)]
+        if fits[0] != fits[1]:
+            return fits[0]
     by_global, by_ports = (novelty.needed(kind, training.aim) for kind in (True, False))
     saving = _NONLINEAR_SAVING if training.is_nonlinear else _SAVING
     if os.environ.get("V"): print("  ", novelty, round(by_global), round(by_ports), flush=True)
@@ -74,7 +79,7 @@ def solves_ahead(training: Training) -> bool:
     """Whether samples are solved before the first fit, since they are so much cheaper."""
     layout, kept = training.problem.layout, training.snapshots.kept
     if training.is_nonlinear:
-        return len(kept) < MOST_SOLVES // 10
+        return len(kept) < MOST_SOLVES
     is_costly = layout.is_solid and len(layout.interface) > _COSTLY_PORTS
     is_iterated = kept[-1].accuracy > 0 and not training.problem.time_grid.width
     return is_costly and is_iterated and len(layout.subspace_sizes) == 1 and len(kept) < _MOST_AHEAD
@@ -91,25 +96,37 @@ def solves_before_a_fit(training: Training, novelty: Novelty, is_global: bool) -
 
 
 def why_it_will_not_reduce(training: Training, novelty: Novelty, is_global: bool) -> str:
-    """The cause for the user, if the modes of a nonlinear problem are already too many."""
-    counts = np.array([novelty.global_modes] if is_global else novelty.interior_modes, float)
-    work = _NEWTON_WORK * len(training.problem.time_grid) * (counts**3).sum()
-    return _cause(training, work, int(counts.sum()), novelty.of(is_global))
+    """The cause for the user, if a nonlinear problem will need too many modes, or else nothing."""
+    if not training.is_nonlinear or _widest(training, novelty, is_global) <= _MOST_NONLINEAR_MODES:
+        return ""
+    limit = f"nonlinear terms cannot be made cheap with more than about {_MOST_NONLINEAR_MODES}"
+    return _cause(training, novelty.global_modes, novelty.of_global, limit)
 
 
 def why_it_does_not_reduce(training: Training, candidate: Candidate, error: float) -> str:
-    """The same for a model of any kind, with its estimated ``error``."""
+    """The same for any model that is far from the aim, and already slower than the full solve.
+
+    The model of the costs must say so, and then the clock too.
+    """
     model = candidate.model
-    return _cause(training, model.evaluator.work, len(model.unknowns), error)
-
-
-def _cause(training: Training, work: float, modes: int, error: float) -> str:
-    if work < _TOO_SLOW * work_of_a_solve(training) or error < _FAR * training.aim:
+    is_slow = model.evaluator.work > work_of_a_solve(training)
+    if not is_slow or error < _FAR * training.aim or measured_speedup(training, model) > 1:
         return ""
+    limit = "a sample already takes longer than a full solve"
+    return _cause(training, len(model.unknowns), error, limit)
+
+
+def _widest(training: Training, novelty: Novelty, is_global: bool) -> float:
+    """About the modes that the largest superelement will have."""
+    modes = novelty.global_modes if is_global else max(novelty.interior_modes, default=0)
+    return modes * min(novelty.needed(is_global, training.aim) / novelty.known, _FORESIGHT)
+
+
+def _cause(training: Training, modes: int, error: float, limit: str) -> str:
     return (
         f"The problem does not reduce: {modes} modes for {training.problem.layout.size} dofs still "
-        f"miss a new solution by {min(error, 1):.0e}, and a surrogate with more would be no faster "
-        "than the full solve. The solutions differ too much from each other, as when a front or a "
-        "wave travels far, or a pattern grows from noise. Raise tol, narrow the ranges of the "
-        "inputs, or shorten the run."
+        f"miss a new solution by {min(error, 1):.0e}, and {limit}. The solutions differ too much "
+        "from each other, as when many inputs act everywhere, a front or a wave travels far, or a "
+        "pattern grows from noise. Raise tol, narrow the ranges of the inputs, or shorten the run. "
+        "With a time_limit, training goes on for that long."
     )

@@ -1,146 +1,157 @@
-"""Test modes with which a reduced system in a mixed space is regular at every sample.
+"""Test modes with which global modes W in a mixed space give a stable reduced system.
 
-A mode w has parts in all sub-spaces. Let D weigh each sub-space's equations, with the signs and
-sizes at which the couplings between them are symmetric or cancel. Then (D w)ᵀ A w is the problem's
-energy. For Stokes flow, D = (1, -1) leaves the dissipation of the velocity, which is positive at
-every sample. So the reduced matrix is regular, and an implicit time step cannot gain energy.
+With the weights D of ``energy.py``, the test modes D W keep the problem's energy, which is positive
+at every sample. So the reduced matrix is regular, and an implicit time step cannot gain energy.
 
-A pressure has no energy of its own. It is held by its supremizer Ā⁻ᵀ G w, where G picks the
-sub-spaces that lack energy, and Ā is the typical matrix. The test modes are
+A pressure has no energy of its own. It is held by its supremizer Ā⁻ᵀ G w, where G picks the weak
+sub-spaces, and Ā is the typical matrix. The test modes are
 
     T = D W + δ Ā⁻ᵀ G W,
 
-which is T-coercivity (Ciarlet 2012). The share δ is lowered until the symmetric part of the reduced
-matrix is positive definite on many samples. A problem with no such energy gets T = Ā⁻ᵀ W, which
-makes the reduced typical matrix the identity.
+which is the idea of T-coercivity (Ciarlet 2012). A larger share δ is more accurate. It is lowered
+until the reduced matrix has a positive definite symmetric part on many samples, and a time step
+does not grow. A problem with no such energy gets T = Ā⁻ᵀ W, which makes the typical reduced matrix
+the identity.
 """
 
 import os
+from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from ..kernels.sparsity import joined
-from ..runtime.parallel import together, total
-from ..subdomains.affine_problem import AffineProblem
+from ..runtime.parallel import together, total, united
 from ..training.context import Training
-from ..training.settings import FEWEST_SAMPLES
-
-#: Two blocks of the matrix are each other's transposes, up to a factor, if their entries have at
-#: least this correlation.
-_TRANSPOSED = 0.9
-
-#: A sub-space lacks energy if it has less than this share of the largest.
-_WEAK = 1e-2
+from .energy import Energy
 
 #: The shares δ that are tried in turn. At one, the supremizers weigh as much as the energy.
-_SHARES = 1.0, 1 / 8, 1 / 64
+_SHARES = 8.0, 1.0, 1 / 8, 1 / 64
+
+#: The matrix is tried where each factor is least and largest, and at this many random samples.
+_RANDOM_SAMPLES = 32
+
+#: The growth of a time step is tried at this many of them, since eigenvalues cost far more.
+_GROWTH_SAMPLES = 16
+
+#: Over the whole run, a disturbance may grow this many times more than with other test modes.
+_MOST_GROWTH = 2
+
+#: Modes on the free dofs of each of this rank's subdomains.
+type OnSubdomains = dict[int, np.ndarray]
+
+
+@dataclass(frozen=True)
+class _ReducedTerms:
+    """The affine terms of the matrix, and of the states' load, between test and trial modes."""
+
+    matrices: np.ndarray
+    carried: np.ndarray
+
+    def plus(self, share: float, other: "_ReducedTerms") -> "_ReducedTerms":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return _ReducedTerms(*(own + share * added for own, added in pairs))
 
 
 class StableTests:
     """Finds the test modes for any global modes of a problem. Collective.
 
-    ``weights`` are the ``dof_weights``, in which the modes are orthonormal.
+    ``weights`` are the ``dof_weights``, in which the modes are orthonormal. Nonlinear terms count
+    with their typical tangents.
     """
 
-    def __init__(self, training: Training, weights: np.ndarray) -> None:
-        self._training, self._weights = training, weights
-        self._factors, self._is_weak = equation_weights(training)
-        problem = training.tangent
+    def __init__(self, training: Training, energy: Energy, weights: np.ndarray) -> None:
+        self._training, self._energy, self._weights = training, energy, weights
+        problem = self._problem = training.tangent
         self._nodes = np.unique(joined(problem.factors))
-        values = problem.values(training.rows, self._nodes)
-        extreme = np.append(values.argmin(axis=0), values.argmax(axis=0))[:FEWEST_SAMPLES]
-        tried = np.union1d(extreme, np.arange(FEWEST_SAMPLES // 4))
-        self._values = np.vstack([problem.values(training.typical[None], self._nodes), values[tried]])
+        loads = {
+            pair: None
+            for own in problem.subdomains.values()
+            if own.carried is not None
+            for pair in zip(own.carried.states.tolist(), own.carried.factors.tolist(), strict=True)
+        }
+        #: The state and the factor of each term of the states' load.
+        self._loads = list(united(training.comm, loads))
+        factors = problem.values(training.rows, self._nodes)
+        extreme = np.unique([factors.argmin(axis=0), factors.argmax(axis=0)])
+        extreme = np.random.default_rng(0).permutation(extreme)[: 4 * _RANDOM_SAMPLES]
+        rows = training.rows[np.append(extreme, np.arange(_RANDOM_SAMPLES))]
+        self._rows = np.vstack([training.typical, rows])
 
-    def for_modes(self, modes: np.ndarray, trial: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-        """The test modes on this rank's subdomains, where ``modes`` are the same as ``trial``."""
-        layout = self._training.problem.layout
-        weighted = {s: self._factors[layout.subspaces_of(s), None] * w for s, w in trial.items()}
-        energies = self._symmetric_parts(trial, weighted)
-        mode = os.environ.get("TESTS")
-        if mode == "pg":
-            return self._supremizers(modes, np.ones_like(self._is_weak))
-        supremizers, held = dict.fromkeys(trial, 0.0), 0.0
-        if self._is_weak.any():
-            supremizers = self._supremizers(modes, self._is_weak)
-            held = self._symmetric_parts(trial, supremizers)
-        counts = [self._definite(energies + share * held) for share in _SHARES]
-        if os.environ.get("V"): print("   definite", counts, len(self._values), self._factors, self._is_weak)
-        if not max(counts) and not mode:
-            return self._supremizers(modes, np.ones_like(self._is_weak))
-        share = float(mode) if mode else _SHARES[int(np.argmax(counts))]
-        return {s: own + share * supremizers[s] for s, own in weighted.items()}
+    def for_modes(self, modes: np.ndarray, trial: OnSubdomains) -> OnSubdomains:
+        """The test modes, for the same trial modes on the owned dofs and on the subdomains."""
+        layout, energy, count = self._problem.layout, self._energy, modes.shape[1]
+        weighted = {s: energy.weights[layout.subspaces_of(s), None] * w for s, w in trial.items()}
+        tried = {0.0: self._reduced(trial, weighted, count)}
+        if energy.is_weak.any():
+            supremizers = self._supremizers(modes, energy.is_weak)
+            held = self._reduced(trial, supremizers, count)
+            tried = {share: tried[0].plus(share, held) for share in _SHARES}
+        counts = {share: self._definite(terms) for share, terms in tried.items()}
+        shares = [share for share, own in counts.items() if 0 < own == max(counts.values())]
 
-    def _supremizers(self, modes: np.ndarray, is_picked: np.ndarray) -> dict[int, np.ndarray]:
-        layout = self._training.problem.layout
+        growths = {}
+        for share in shares:
+            growths[share] = self._growth(tried[share])
+            if growths[share] <= np.log(_MOST_GROWTH):
+                break
+        if os.environ.get("V"): print("   definite", counts, len(self._rows), growths, energy)
+        if min(growths.values(), default=np.inf) > np.log(_MOST_GROWTH):
+            # The problem itself may grow, so this is only a reason to compare.
+            adjoints = self._supremizers(modes, np.ones_like(energy.is_weak))
+            least = self._growth(self._reduced(trial, adjoints, count)) if growths else 0.0
+            allowed = min([least, *growths.values()]) + np.log(_MOST_GROWTH)
+            growths = {share: own for share, own in growths.items() if own <= allowed}
+            if not growths:
+                return adjoints
+        share = min(growths, key=growths.__getitem__)
+        return {s: own + share * supremizers[s] if share else own for s, own in weighted.items()}
+
+    def _supremizers(self, modes: np.ndarray, is_picked: np.ndarray) -> OnSubdomains:
+        layout = self._problem.layout
         loads = modes * (self._weights**2 * is_picked[layout.subspaces])[:, None]
         return layout.on_free_dofs(self._training.snapshots.typical_adjoint_solutions(loads))[0]
 
-    def _symmetric_parts(
-        self, trial: dict[int, np.ndarray], tests: dict[int, np.ndarray]
-    ) -> np.ndarray:
-        """Those of the reduced affine terms, with the typical tangents of the nonlinear ones."""
+    def _reduced(self, trial: OnSubdomains, tests: OnSubdomains, count: int) -> _ReducedTerms:
         comm = self._training.comm
-        count = max(comm.allgather(max((own.shape[1] for own in trial.values()), default=0)))
-        terms = np.zeros((len(self._nodes), count, count))
+        matrices, loads = (np.zeros((len(own), count, count)) for own in (self._nodes, self._loads))
         with together(comm):
-            for s, subdomain in self._training.tangent.subdomains.items():
+            for s, subdomain in self._problem.subdomains.items():
                 for q, place in enumerate(np.searchsorted(self._nodes, subdomain.factors)):
-                    terms[place] += tests[s].T @ (subdomain.matrix.term(q) @ trial[s])
-        terms = total(comm, terms)
-        return terms + terms.mT
+                    matrices[place] += tests[s].T @ (subdomain.matrix.term(q) @ trial[s])
+                if (carried := subdomain.carried) is not None:
+                    free = carried.matrix.block(slice(None), slice(len(trial[s])))
+                    terms = tests[s].T @ free.times(trial[s])
+                    for i, pair in enumerate(zip(carried.states, carried.factors, strict=True)):
+                        loads[self._loads.index(pair)] += carried.scales[i] * terms[carried.terms[i]]
+        return _ReducedTerms(total(comm, matrices), total(comm, loads))
 
-    def _definite(self, terms: np.ndarray) -> int:
-        """At how many samples the sum is positive definite, or zero if not at the typical one."""
-        import scipy.linalg
-
-        flags = [not scipy.linalg.lapack.dpotrf(np.tensordot(v, terms, 1))[1] for v in self._values]
+    def _definite(self, terms: _ReducedTerms) -> int:
+        """At how many samples the symmetric part is positive definite; zero if not at the first."""
+        parts = terms.matrices + terms.matrices.mT
+        flags = [
+            not scipy.linalg.lapack.dpotrf(np.tensordot(factors, parts, 1))[1]
+            for factors in self._problem.values(self._rows, self._nodes)
+        ]
         return self._training.comm.bcast(flags[0] * sum(flags))
 
-
-def equation_weights(training: Training) -> tuple[np.ndarray, np.ndarray]:
-    """The diagonal of D, with which a typical solution has the energy one, and that of G."""
-    squares, crossed, energies = _block_sums(training, training.tangent)
-    count = len(energies)
-    are_partners = np.abs(crossed) > _TRANSPOSED * np.sqrt(squares * squares.T)
-    factors, is_weak = np.zeros(count), np.zeros(count, bool)
-    for root in np.argsort(energies == 0, kind="stable"):
-        if factors[root]:
-            continue
-        # The sub-spaces that partners join have one energy.
-        factors[root], family = 1 / (energies[root] or 1), [root]
-        for i in family:
-            for j in np.flatnonzero(are_partners[i] & (factors == 0)):
-                ratio = np.sqrt(squares[i, j] / squares[j, i])
-                factors[j] = -factors[i] * np.sign(crossed[i, j]) * ratio
-                family.append(j)
-        own = factors[family] * energies[family]
-        largest = np.abs(own).max() or 1
-        is_weak[family] = np.abs(own) < _WEAK * largest
-        factors[family] *= np.where(own < 0, -1, 1) / largest
-    return training.comm.bcast((factors, is_weak))
-
-
-def _block_sums(training: Training, problem: AffineProblem) -> tuple[np.ndarray, ...]:
-    """For the blocks A_ij of the typical matrix: A_ij : A_ij, A_ij : A_jiᵀ, and u_iᵀ A_ii u_i.
-
-    The last is a mean over the steps of the typical solution u.
-    """
-    layout = problem.layout
-    count = len(layout.subspace_sizes)
-    columns = training.snapshots.kept[0].values.columns / np.sqrt(len(problem.time_grid))
-    solution = layout.on_free_dofs(columns)[0]
-    sums = np.zeros((3, count * count))
-    with together(layout.comm):
-        for s, subdomain in problem.subdomains.items():
-            matrix = subdomain.matrix.at(problem.values(training.typical[None], subdomain.factors)[0])
-            labels = layout.subspaces_of(s)
-            for row, other in enumerate([matrix, matrix.T]):
-                products = matrix.multiply(other).tocoo()
-                blocks = count * labels[products.row] + labels[products.col]
-                sums[row] += np.bincount(blocks, products.data, count * count)
-            for i in range(count):
-                part = solution[s] * (labels == i)[:, None]
-                sums[2, i] += np.vdot(part, matrix @ part)
-    squares, crossed, energies = total(layout.comm, sums)
-    return squares.reshape(count, count), crossed.reshape(count, count), energies[:count]
+    def _growth(self, terms: _ReducedTerms) -> float:
+        """The logarithm of the most by which the whole run could magnify a disturbance."""
+        if not self._loads:
+            return 0.0
+        problem, radii = self._problem, [1.0]
+        samples = self._rows[:_GROWTH_SAMPLES, : problem.sampled.width]
+        rows = problem.time_grid.rows(samples, problem.time_grid.typical)
+        states, nodes = np.array(self._loads).T
+        is_of_state = states == np.arange(len(problem.scheme.weights))[:, None]
+        values = problem.values(rows, self._nodes), problem.values(rows, nodes)
+        for factors, loads, weights in zip(*values, problem.weights(rows), strict=True):
+            by_state = np.hstack(np.tensordot(is_of_state * loads, terms.carried, 1))
+            try:
+                solutions = np.linalg.solve(np.tensordot(factors, terms.matrices, 1), by_state)
+                step = np.kron(weights[:, :1], solutions)
+                step += np.kron(weights[:, 1:], np.eye(len(solutions)))
+                radii.append(np.abs(np.linalg.eigvals(step)).max())
+            except np.linalg.LinAlgError:
+                radii.append(np.inf)
+        return self._training.comm.bcast(len(problem.time_grid) * float(np.log(max(radii))))

@@ -83,6 +83,10 @@ class Deadline:
         self._comm = comm
         self._end = None if seconds is None else time.perf_counter() + seconds
 
+    @property
+    def is_set(self) -> bool:
+        return self._end is not None
+
     def has_passed_here(self) -> bool:
         """By this rank's clock."""
         return self._end is not None and time.perf_counter() > self._end

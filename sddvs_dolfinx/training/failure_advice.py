@@ -21,15 +21,20 @@ def explain_failure(verdict: Verdict) -> str:
     if not np.isfinite(verdict.error):
         measured = "has no answer for some samples"
     trust = f"can be trusted to {verdict.bound:.1e}" if verdict.bound < 1 else "cannot be trusted"
-    ledger = training.ledger
-    missed = "the tolerances of the outputs or components were" if verdict.keeps_tol else ""
-    outcome = (
-        f"{missed or f'tol = {ledger.tol:g} was'} not reached in {ledger.full_solves} full solves. "
-        f"The best model {measured}, and {trust}."
-    )
-    if ledger.ending:
-        return f"{ledger.ending} So {outcome} It is this error's .model."
-    return f"{outcome} {_advice(training, verdict)} The best model is this error's .model."
+    ledger, cause = training.ledger, training.ledger.obstacle
+    subject = f"tol = {ledger.tol:g} was"
+    if verdict.keeps_tol:
+        subject = "The tolerances of the outputs and components were"
+    spent = f"{ledger.full_solves} full solves"
+    if ledger.is_out_of_time:
+        spent = f"the time_limit of {training.request.time_limit:g} seconds, which allowed {spent}"
+        advice = "" if cause else "Raise time_limit or tol. "
+    else:
+        advice = "" if cause else f"{_advice(training, verdict)} "
+    return (
+        f"{cause} {subject} not reached in {spent}. The best model {measured}, and {trust}. "
+        f"{advice}The best model is this error's .model."
+    ).lstrip()
 
 
 def _advice(training: Training, verdict: Verdict) -> str:

@@ -15,7 +15,7 @@ class Ledger:
         local_solves: Those of this rank.
         solve_seconds: The mean time of the latest full solves that tested a model.
         is_out_of_time: Whether ``has_no_time`` has found that the deadline has passed.
-        ending: Why training must end short of its aim, in words for the user, or else empty.
+        obstacle: Why the problem does not reduce, in words for the user, or else empty.
     """
 
     tol: float
@@ -27,21 +27,19 @@ class Ledger:
     local_solves: int = 0
     solve_seconds: float = 0.0
     is_out_of_time: bool = False
-    ending: str = ""
+    obstacle: str = ""
 
-    def end(self, reason: str) -> None:
-        self.ending = self.ending or reason
+    def note(self, obstacle: str) -> None:
+        self.obstacle = obstacle
 
     def has_no_time(self) -> bool:
         """Collective."""
-        if not self.is_out_of_time and self.deadline.has_passed():
-            self.is_out_of_time = True
-            self.end("The time_limit was reached. Raise it, or raise tol.")
+        self.is_out_of_time = self.is_out_of_time or self.deadline.has_passed()
         return self.is_out_of_time
 
     def must_end(self) -> bool:
-        """Whether the time is up, or there is another reason to end. Collective."""
-        return self.has_no_time() or bool(self.ending)
+        """Whether the time is up, or there is an obstacle and no time was granted. Collective."""
+        return self.has_no_time() or (bool(self.obstacle) and not self.deadline.is_set)
 
     def add_full_solves(self, count: int = 1) -> None:
         self.full_solves += count
