@@ -6,7 +6,7 @@ affine terms A_q and f_l and a test basis W, its share of the reduced system is 
 
     Σ_q θ_q(ξ) WᵀA_q V,        Σ_l θ_l(ξ) Wᵀf_l.
 
-W is V (Galerkin), unless the space is mixed. ``stability.py`` then gives it (Petrov-Galerkin).
+W is V (Galerkin), unless the space is mixed. ``local_tests.py`` then gives it (Petrov-Galerkin).
 """
 
 from collections.abc import Collection, Sequence
@@ -27,6 +27,7 @@ from ..training.snapshots import Snapshot
 from .equations import ReducedEquations, projected
 from .in_time import slow_problem
 from .interior_modes import InteriorLearner
+from .local_tests import LocalTests
 from .saddle_point import Skeleton
 from .snapshot_columns import columns_of, sizes_of
 
@@ -47,8 +48,12 @@ class GalerkinReduction:
         if has_states and not (is_mixed or training.is_nonlinear):
             extending = slow_problem(extending, training.typical)
         self._skeleton = Skeleton(extending, training.typical)
+        tests = None
+        if is_mixed:
+            sizes = self._scale * np.sqrt(self._problem.layout.subspace_sizes)
+            tests = LocalTests(equations.energy, sizes, self._skeleton.is_lopsided, has_states)
         self._learners = {
-            s: InteriorLearner(subdomain, training, self._scale, self._skeleton.is_lopsided)
+            s: InteriorLearner(subdomain, training, self._scale, self._skeleton.subspaces_of(s), tests)
             for s, subdomain in self._skeleton.subdomains.items()
             if not subdomain.is_one_term
         }
@@ -130,20 +135,6 @@ class GalerkinReduction:
                         trace, interiors[s], traces[skeleton.rows_of(s)], weights, cutoff
                     )
                     trial, test = skeleton.restored(s, local[s]), skeleton.restored(s, test)
-                    import os
-                    if os.environ.get("PD"):
-                        E = self._equations.energy; labels = self._problem.layout.subspaces_of(s)
-                        test = E.weights[labels, None] * trial
-                        if E.is_weak.any():
-                            from ..subdomains.exact_modes import interior_solver
-                            inner = subdomain.inner
-                            A = subdomain.matrix.at(self._problem.values(self._training.typical[None], subdomain.factors)[0])[inner, inner]
-                            g = (E.is_weak / self._scale**2 / self._problem.layout.subspace_sizes)[subdomain.patch.subspaces, None]
-                            sup = np.zeros_like(trial)
-                            with interior_solver(subdomain) as solver:
-                                sup[inner] = solver.factorise(A).solve(g * local[s][inner], transposed=True)
-                            sup[:, :trace.shape[1]] = 0
-                            test += float(os.environ["PD"]) * skeleton.restored(s, sup)
                     superelement = projected(self._problem.subdomains[s], trial, test)
                     if not subdomain.is_plain:
                         tests[s] = test

@@ -124,6 +124,7 @@ class CondensedMethod:
     def _leave_the_ports(self) -> None:
         self._is_global, self._next_choice = True, np.inf
         self._cutoff = Cutoff.first(self._training)
+        self._training.calibration.forget_residual()
         vars(self).pop("_ports", None)
 
     def _goes_on(self, standing: Standing, candidate: Candidate, is_held_back: bool) -> bool:

@@ -6,6 +6,7 @@ from ..linalg.pod import pod
 from ..subdomains.affine_problem import Subdomain
 from ..subdomains.exact_modes import interior_solver
 from ..training.context import Training
+from .local_tests import LocalTests
 
 #: The local solves that share one factorisation. Further ones would teach little that is new.
 _LOADS_PER_FACTORISATION = 6
@@ -27,15 +28,16 @@ class InteriorLearner:
     of a full one, so only the snapshots are used.
 
     ``scale`` is the typical size of a dof in each sub-space, and misses are kept relative to it.
+    ``subspaces`` has the sub-space of each free dof, and ``tests`` is None unless there are several.
     """
 
     def __init__(
-        self, subdomain: Subdomain, training: Training, scale: np.ndarray, is_lopsided: bool
+        self, subdomain: Subdomain, training: Training, scale: np.ndarray, subspaces: np.ndarray, tests: LocalTests | None
     ) -> None:
         problem, typical = training.problem, training.typical
         self._subdomain, self._values, self._pool = subdomain, problem.values, training.rows
         self._scale = scale[subdomain.patch.subspaces, None]
-        self._is_saddle_point, self._is_lopsided = len(scale) > 1, is_lopsided
+        self._subspaces, self._tests = subspaces, tests
         # A load that shares an input with the operator, as Dirichlet data does, must match it.
         graph = problem.graph
         shared = set(graph.columns_of(subdomain.factors))
@@ -78,16 +80,10 @@ class InteriorLearner:
             trial = np.zeros((typical.shape[0], count + own.shape[1]))
             trial[outer, :count] = port_modes
             trial[inner] = np.hstack([extended[:, :count], own * self._scale])
-            if not self._is_saddle_point:
+            if self._tests is None:
                 return trial, trial
-            # Solutions of a saddle point are no stable test space for it. The test modes are their
-            # supremizers Ā⁻ᵀv, with which the reduced typical operator is diagonal.
-            tests, test = solver.solve(own / self._scale, transposed=True), trial.copy()
-            test[inner, count:] = tests / np.linalg.norm(tests / self._scale, axis=0)
-            if self._is_lopsided:  # the adjoint's extension weighs each equation in its own units
-                pushed = typical[outer, inner].T @ port_modes
-                test[inner, :count] = solver.solve(-pushed, transposed=True)
-            return trial, test
+            coupling = typical[outer, inner]
+            return trial, self._tests.for_modes(trial, count, self._subspaces, solver, coupling)
 
     def _solve_locally(
         self, traces: np.ndarray, extended: np.ndarray, weights: np.ndarray, error: float

@@ -102,6 +102,10 @@ class Skeleton:
         """A subdomain's rows of ``traces``. Not collective."""
         return np.r_[(np.empty(0, int), *(self.ports[f].span for f in self.ports_of[s]))]
 
+    def subspaces_of(self, s: int) -> np.ndarray:
+        """The sub-space of each free dof of a subdomain, in its order here. Not collective."""
+        return self._layout.subspaces_of(s)[self._orders.get(s, slice(None))]
+
     def restored(self, s: int, modes: np.ndarray) -> np.ndarray:
         """A subdomain's modes, with their rows in the order of the layout. Not collective."""
         return modes[np.argsort(self._orders[s])] if s in self._orders else modes

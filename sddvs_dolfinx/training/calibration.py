@@ -20,6 +20,10 @@ class Calibration:
     def __init__(self) -> None:
         self.gains = np.array([1.0, 0.0])
 
+    def forget_residual(self) -> None:
+        """Start again, for another kind of model than the one that was measured."""
+        self.gains = np.array([1.0, self.gains[1]])
+
     def fit_defect(self, errors: np.ndarray, defects: np.ndarray) -> None:
         """Fit to the ``errors`` that interpolation causes. The gain may only fall gradually."""
         residual, earlier = self.gains
