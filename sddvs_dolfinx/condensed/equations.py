@@ -75,14 +75,9 @@ class ReducedEquations:
 
 def projected(subdomain: Subdomain, trial: np.ndarray, test: np.ndarray) -> Superelement:
     """A subdomain's affine terms between some modes on its free dofs."""
-    count, matrix = trial.shape[1], subdomain.matrix
-    matrices = np.empty((len(matrix), count, count))
-    for q in range(len(matrix)):
-        matrices[q] = test.T @ (matrix.term(q) @ trial)
-    loads = subdomain.loads @ test
-    return Superelement(
-        np.arange(count), subdomain.factors, matrices, subdomain.load_factors, loads
-    )
+    matrices, loads = subdomain.matrix.between(test, trial), subdomain.loads @ test
+    unknowns = np.arange(trial.shape[1])
+    return Superelement(unknowns, subdomain.factors, matrices, subdomain.load_factors, loads)
 
 
 def _is_symmetric(subdomain: Subdomain, problem: AffineProblem, samples: np.ndarray) -> bool:

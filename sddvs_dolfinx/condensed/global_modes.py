@@ -49,8 +49,12 @@ class GlobalReduction:
         """The equations on modes that miss the snapshots by ``cutoff``, or on ``most`` modes."""
         comm = self._training.comm
         columns = [columns_of(self._problem, snapshot, cutoff) for snapshot in snapshots]
-        counts = [own.shape[1] for own in columns]
-        scales = weights_of(self._problem, snapshots, self._equations.dof_sizes).repeat(counts)
+        scales = weights_of(self._problem, snapshots, self._equations.dof_sizes)
+        for snapshot, scale in zip(snapshots, scales.tolist(), strict=True):
+            if snapshot.slopes is not None:
+                columns.append(snapshot.slopes)
+                scales = np.append(scales, scale)
+        scales = scales.repeat([own.shape[1] for own in columns])
         triangle = self._triangle(columns) * scales
         combinations = None
         if comm.rank == 0:

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..sampling.far_apart import far_apart
+from ..sampling.far_apart import far_apart, standardised
 from ..training.acceptance import Proposal
 from ..training.candidate import Candidate, build
 from ..training.context import Training
 from ..training.examination import examine
-from ..training.forecast import Forecast, forecast_errors
+from ..training.forecast import Forecast, forecast_errors, worst_apart
 from ..training.settings import (
     ERROR_SHARE,
     OVERSHOOT,
@@ -87,7 +87,7 @@ class CondensedMethod:
                 self._cutoff = self._cutoff.refined(training.aim, fit)
             else:
                 count = decisions.solves_to_add(standing, training.ledger.history, len(snapshots))
-                worst = forecast.worst_apart(count, unzipped(snapshots)[0])
+                worst = worst_apart(training, candidate.model, forecast, count)
                 examination = examine(training, candidate, forecast, worst)
                 if best is None or forecast.mean() < best[0]:
                     best = training.ledger.history[-1].estimate, candidate
@@ -107,6 +107,7 @@ class CondensedMethod:
             return build(training, self._global.fit(snapshots, self._cutoff.value, _QUICK_MODES))
         if len(snapshots) >= self._next_choice:
             self._choose(self._novelty())
+        training.snapshots.take_slopes(routes.slope_steps(training) if self._is_global else None)
         if not self._is_global:
             return build(training, self._ports.fit(snapshots, self._cutoff.value))
         return build(training, self._global.fit(snapshots, self._cutoff.for_global(training)))
@@ -118,8 +119,8 @@ class CondensedMethod:
     def _choose(self, novelty: Novelty) -> None:
         """Global modes stay on trial, since their slow progress may show only later."""
         self._is_global = routes.prefers_global(self._training, novelty)
-        count = len(self._training.snapshots.kept)
-        self._next_choice = 2 * count if self._is_global else np.inf
+        kept = self._training.snapshots.kept
+        self._next_choice = 2 * len(kept) if self._is_global else np.inf
 
     def _leave_the_ports(self) -> None:
         self._is_global, self._next_choice = True, np.inf
@@ -159,7 +160,8 @@ class CondensedMethod:
             samples = training.draw(count)
             if self._is_global:  # with few inputs, random samples would leave gaps
                 pool, known = training.draw(SMALL_POOL), unzipped(training.snapshots.kept)[0]
-                samples = pool[far_apart(pool, None, known, count)]
+                points = np.split(standardised(np.vstack([pool, known])), [len(pool)])
+                samples = pool[far_apart(*points, count=count)]
             training.solve(samples, is_test=False)
 
     def _cheapest(self, ready: Candidate, forecast: Forecast, standing: Standing) -> Proposal:

@@ -3,7 +3,6 @@
 They follow ``stability.py``, with supremizers that are solved for on the subdomain's interior.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +51,7 @@ class LocalTests:
             test = energy.weights[subspaces, None] * trial
             if energy.is_weak.any():
                 loads *= energy.is_weak[subspaces[inner], None]
-                share = _SHARE_IN_TIME if self.has_states else float(os.environ.get("PD", 1))
+                share = _SHARE_IN_TIME if self.has_states else 1
                 test[inner, count:] += share * solver.solve(loads, transposed=True)
             return test
         # With no energy to keep, Ā⁻ᵀv at least makes the reduced typical operator diagonal.

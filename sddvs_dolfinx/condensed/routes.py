@@ -18,6 +18,16 @@ _SAVING = 1.7
 #: With nonlinear terms they must save more, since each subdomain needs a cubature too.
 _NONLINEAR_SAVING = 2.5
 
+#: Up to this many inputs are few. A snapshot's derivatives by all of them cost less than it did.
+_FEW_INPUTS = 12
+
+#: A derivative counts times this share of its input's interquartile range, which is about the gap
+#: between two snapshots.
+_SLOPE_STEP = 0.15
+
+#: The inputs are local if there are this many times more than in any one subdomain's matrix.
+_LOCAL = 6
+
 #: In a solid whose ports have this many dofs, a fit costs as much as many iterated solves.
 _COSTLY_PORTS = 10_000
 
@@ -49,18 +59,36 @@ def has_a_choice(training: Training) -> bool:
     """Whether the snapshots must show which modes are better.
 
     Ports are sure to be, if their extensions are exact, or if each subdomain of a linear problem
-    has its own few among many inputs.
+    has its own few among many inputs. A steady linear problem with many inputs gains too, since it
+    learns the interiors from local solves.
     """
     problem = training.problem
-    if os.environ.get("ROUTE") == "ports": return False
     if len(problem.factors) == 1 or len(problem.one_term) == len(problem.factors):
         return False
 
     def inputs(nodes: np.ndarray) -> int:
         return sum(column < problem.sampled.width for column in problem.graph.columns_of(nodes))
 
-    is_local = TEST_SOLVES * max(1, *map(inputs, problem.factors)) < inputs(joined(problem.factors))
+    if _is_one_solve(training) and problem.sampled.width > _FEW_INPUTS:
+        return False
+    is_local = _LOCAL * max(1, *map(inputs, problem.factors)) < inputs(joined(problem.factors))
     return training.is_nonlinear or not is_local
+
+
+def _is_one_solve(training: Training) -> bool:
+    return not (training.is_nonlinear or training.problem.time_grid.width)
+
+
+def slope_steps(training: Training) -> np.ndarray | None:
+    """Steps in the inputs, as rows, along which global modes learn from the snapshots' derivatives.
+
+    With the factors of a steady linear solve at hand, a derivative costs only one substitution,
+    and teaches nearly as much as a further snapshot.
+    """
+    if not _is_one_solve(training) or training.problem.sampled.width > _FEW_INPUTS:
+        return None
+    low, high = np.quantile(training.pool, [0.25, 0.75], axis=0)
+    return _SLOPE_STEP * np.diag(high - low)[high > low]
 
 
 def prefers_global(training: Training, novelty: Novelty) -> bool:
@@ -70,6 +98,8 @@ def prefers_global(training: Training, novelty: Novelty) -> bool:
         if fits[0] != fits[1]:
             return fits[0]
     by_global, by_ports = (novelty.needed(kind, training.aim) for kind in (True, False))
+    if (steps := slope_steps(training)) is not None and not training.snapshots.accuracy:
+        by_global /= 1 + len(steps) / 2
     saving = _NONLINEAR_SAVING if training.is_nonlinear else _SAVING
     if os.environ.get("V"): print("  ", novelty, round(by_global), round(by_ports), flush=True)
     return by_global + TEST_SOLVES <= saving * (by_ports + TEST_SOLVES)

@@ -26,7 +26,7 @@ from ..training.context import Training
 from .energy import Energy
 
 #: The shares δ that are tried in turn. At one, the supremizers weigh as much as the energy.
-_SHARES = 8.0, 1.0, 1 / 8, 1 / 64
+_SHARES = 64.0, 8.0, 1.0, 1 / 8, 1 / 64
 
 #: The matrix is tried where each factor is least and largest, and at this many random samples.
 _RANDOM_SAMPLES = 32
@@ -82,11 +82,14 @@ class StableTests:
         """The test modes, for the same trial modes on the owned dofs and on the subdomains."""
         layout, energy, count = self._problem.layout, self._energy, modes.shape[1]
         weighted = {s: energy.weights[layout.subspaces_of(s), None] * w for s, w in trial.items()}
-        tried = {0.0: self._reduced(trial, weighted, count)}
         if energy.is_weak.any():
             supremizers = self._supremizers(modes, energy.is_weak)
-            held = self._reduced(trial, supremizers, count)
-            tried = {share: tried[0].plus(share, held) for share in _SHARES}
+            plain, held = self._reduced(trial, count, weighted, supremizers)
+            # The trials cannot see how a nonlinear term varies, so it stays close to its energy.
+            most = 1 if self._training.is_nonlinear else np.inf
+            tried = {share: plain.plus(share, held) for share in _SHARES if share <= most}
+        else:
+            tried = {0.0: self._reduced(trial, count, weighted)[0]}
         counts = {share: self._definite(terms) for share, terms in tried.items()}
         shares = [share for share, own in counts.items() if 0 < own == max(counts.values())]
 
@@ -99,7 +102,7 @@ class StableTests:
         if min(growths.values(), default=np.inf) > np.log(_MOST_GROWTH):
             # The problem itself may grow, so this is only a reason to compare.
             adjoints = self._supremizers(modes, np.ones_like(energy.is_weak))
-            least = self._growth(self._reduced(trial, adjoints, count)) if growths else 0.0
+            least = self._growth(*self._reduced(trial, count, adjoints)) if growths else 0.0
             allowed = min([least, *growths.values()]) + np.log(_MOST_GROWTH)
             growths = {share: own for share, own in growths.items() if own <= allowed}
             if not growths:
@@ -112,19 +115,25 @@ class StableTests:
         loads = modes * (self._weights**2 * is_picked[layout.subspaces])[:, None]
         return layout.on_free_dofs(self._training.snapshots.typical_adjoint_solutions(loads))[0]
 
-    def _reduced(self, trial: OnSubdomains, tests: OnSubdomains, count: int) -> _ReducedTerms:
-        comm = self._training.comm
-        matrices, loads = (np.zeros((len(own), count, count)) for own in (self._nodes, self._loads))
+    def _reduced(
+        self, trial: OnSubdomains, count: int, *tests: OnSubdomains
+    ) -> list[_ReducedTerms]:
+        """The terms for each of some choices of the test modes."""
+        comm, shape = self._training.comm, (len(tests) * count, count)
+        matrices, loads = (np.zeros((len(own), *shape)) for own in (self._nodes, self._loads))
         with together(comm):
             for s, subdomain in self._problem.subdomains.items():
-                for q, place in enumerate(np.searchsorted(self._nodes, subdomain.factors)):
-                    matrices[place] += tests[s].T @ (subdomain.matrix.term(q) @ trial[s])
+                test = np.hstack([own[s] for own in tests])
+                places = np.searchsorted(self._nodes, subdomain.factors)
+                np.add.at(matrices, places, subdomain.matrix.between(test, trial[s]))
                 if (carried := subdomain.carried) is not None:
-                    free = carried.matrix.block(slice(None), slice(len(trial[s])))
-                    terms = tests[s].T @ free.times(trial[s])
-                    for i, pair in enumerate(zip(carried.states, carried.factors, strict=True)):
-                        loads[self._loads.index(pair)] += carried.scales[i] * terms[carried.terms[i]]
-        return _ReducedTerms(total(comm, matrices), total(comm, loads))
+                    free = carried.matrix.block(slice(None), slice(len(test)))
+                    terms = free.between(test, trial[s])[carried.terms]
+                    pairs = zip(carried.states, carried.factors, strict=True)
+                    places = np.array([self._loads.index(pair) for pair in pairs])
+                    np.add.at(loads, places, carried.scales[:, None, None] * terms)
+        parts = (np.split(total(comm, own), len(tests), axis=1) for own in (matrices, loads))
+        return list(map(_ReducedTerms, *parts))
 
     def _definite(self, terms: _ReducedTerms) -> int:
         """At how many samples the symmetric part is positive definite; zero if not at the first."""

@@ -94,6 +94,19 @@ class Iterated:
             else:
                 yield from ((Trajectory.of(solution), accuracy) for solution in solutions)
 
+    def changes(self, sample: np.ndarray, solution: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """To first order, how the solution changes from ``sample`` to each of some near ``others``.
+
+        ``solution`` must be the snapshot that was just yielded. This costs one substitution for
+        each column of the result, which has none unless that snapshot had factors of its own.
+        """
+        if self._holds_typical or not self._solver.inverse.is_direct:
+            return np.empty((len(solution), 0))
+        free = solution.copy()
+        free[self._system.fixed] = 0
+        residuals = self._split.residuals(np.vstack([sample, others]), free)
+        return self._solver.precondition(np.nan_to_num(residuals[1:] - residuals[0])).T
+
     def _accuracy_for(self, request: SolveRequest) -> float:
         accuracy = _SLACK * request.accuracy if self._has_slack else request.accuracy
         is_first_round = not (request.is_test or request.guess)

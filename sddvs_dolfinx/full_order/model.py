@@ -82,6 +82,12 @@ class FullOrderModel:
         request = SolveRequest(accuracy, guess, is_training=True, is_test=is_test)
         return self._source.snapshots(samples, request)
 
+    def changes(self, sample: np.ndarray, solution: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """As ``Iterated.changes``. The result has no columns unless the problem is one linear solve."""
+        if isinstance(self._source, Iterated):
+            return self._source.changes(sample, solution, others)
+        return np.empty((len(solution), 0))
+
     def round_off(self, solutions: np.ndarray) -> np.ndarray:
         """For each column, a change such as round-off makes in a solve like the last.
 

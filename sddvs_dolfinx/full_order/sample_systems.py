@@ -97,6 +97,20 @@ class SplitSystems:
             lambda x: summed(matrix @ layout.fetched(x)), summed(np.concatenate(loads)), data
         )
 
+    def residuals(self, samples: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """f - A x, with a row for each sample."""
+        layout = self._problem.layout
+        fetched, shares = layout.fetched(x), np.zeros((layout.fetched_size, len(samples)))
+        with together(layout.comm):
+            nodes = [own for d in self._subdomains for own in (d.factors, d.load_factors)]
+            found = self._values(samples, nodes)
+            for d, places, factors, load_factors in zip(
+                self._subdomains, layout.places(), found[::2], found[1::2], strict=True
+            ):
+                products = d.matrix.times(fetched[places])
+                shares[places] += (load_factors @ d.loads - factors @ products).T
+        return layout.summed(shares).T
+
     def diagonal_ratios(self, samples: np.ndarray, typical: np.ndarray) -> np.ndarray:
         """The least and the largest ratio of a diagonal entry to the typical sample's.
 

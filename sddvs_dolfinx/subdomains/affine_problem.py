@@ -60,6 +60,25 @@ class AffineMatrix:
             products[index] = (self.term(index).T if transposed else self.term(index)) @ x
         return products
 
+    def between(self, test: np.ndarray, trial: np.ndarray) -> np.ndarray:
+        """testᵀ times each term times ``trial``, along a new first axis.
+
+        A term often fills only part of the shared pattern, so its empty rows are left out.
+        """
+        products = np.empty((len(self), test.shape[1], trial.shape[1]))
+        for index in range(len(self)):
+            term, tested = self.term(index), test
+            if 2 * np.count_nonzero(term.data) < len(term.data):
+                term = term.copy()
+                term.eliminate_zeros()
+                rows = np.flatnonzero(np.diff(term.indptr))
+                term, tested = term[rows], test[rows]
+            if trial.shape[1] > 2 * test.shape[1]:
+                products[index] = (term.T @ tested).T @ trial
+            else:
+                products[index] = tested.T @ (term @ trial)
+        return products
+
     def block(self, rows: slice, columns: slice) -> "AffineMatrix":
         return self._kept(self._places()[rows, columns])
 

@@ -8,7 +8,8 @@ way. The mean error over all inputs is bounded twice, and the larger bound count
 2. by the forecast: the mean of the error estimate over those many samples, scaled to the errors
    that were measured. This guards against a heavy tail, which a few solves would miss.
 
-If the solves show that the estimate does not follow an error, more random solves are added.
+More random solves are added if only their scatter fails the first bound, or if they show that the
+estimate does not follow an error.
 """
 
 from dataclasses import dataclass, replace
@@ -75,8 +76,11 @@ def acceptance_test(proposal: Proposal) -> Verdict:
     )
     test = test.with_solves(rare, _Reason.RARE_OUTPUT)
     verdict = test.verdict()
+    while test.is_undecided(verdict):
+        test = test.with_solves(training.draw(TEST_SOLVES), _Reason.RANDOM)
+        verdict = test.verdict()
     if test.doubts_the_estimate(verdict):
-        further = training.draw(THOROUGH_TEST_SOLVES - TEST_SOLVES)
+        further = training.draw(THOROUGH_TEST_SOLVES - test.reasons.count(_Reason.RANDOM))
         verdict = test.with_solves(further, _Reason.RANDOM).verdict()
     return verdict
 
@@ -162,6 +166,17 @@ class _Evidence:
         # Round-off is in the full solves too, and has no tail for a margin to guard against.
         excess = tolerance.excess(measured if tolerance.is_round_off(bound) else SAFETY * bound)
         return OutputVerdict(tolerance.relative(measured), excess, tolerance, blames_modes)
+
+    def is_undecided(self, verdict: Verdict) -> bool:
+        """Whether only the scatter of the random solves keeps the solution from passing.
+
+        More of them then cost no more than a second test would, and spare the model further modes.
+        """
+        training, count = self.training, self.reasons.count(_Reason.RANDOM)
+        if verdict.meets_aim or self.is_cut_short or count >= THOROUGH_TEST_SOLVES:
+            return False
+        expected = max(self.forecast.mean(), self._forecast_bound(self.errors.solution))
+        return FORECAST_MARGIN * expected <= training.aim and verdict.error <= training.aim
 
     def doubts_the_estimate(self, verdict: Verdict) -> bool:
         """Whether something has passed on the strength of an estimate that does not follow it."""

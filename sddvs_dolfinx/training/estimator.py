@@ -101,7 +101,9 @@ class ResidualEstimator:
         )
         for i, (rows, _) in enumerate(parts):
             load[:, i] = subdomain.loads[:, rows] @ probes[rows]
-        for q in range(len(matrix)):
+        if len(parts) == 1 and not solved:
+            operator[:, :, 0] = matrix.between(probes, modes).mT
+        for q in range(len(matrix) if len(parts) > 1 or solved else 0):
             products = matrix.term(q) @ modes
             for i, (rows, _) in enumerate(parts):
                 if rows[0] >= first:

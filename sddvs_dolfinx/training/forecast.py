@@ -6,11 +6,15 @@ import numpy as np
 
 from ..rom.model import ReducedModel
 from ..runtime.parallel import together
-from ..sampling.far_apart import far_apart
+from ..sampling.far_apart import far_apart, standardised
 from .calibration import Calibration
 from .context import Training
 from .costs import work_of_a_solve
+from .snapshots import unzipped
 from .settings import FEWEST_SAMPLES, NEGLIGIBLE, POOL_SIZE, RARE
+
+#: Each new snapshot is picked from this many of the samples with the largest estimates.
+_LISTED = 24
 
 #: The estimate of a sample that has no answer. It is finite, so that means can be compared.
 _FAILED = 1e6
@@ -48,9 +52,25 @@ class Forecast:
         """The samples with the largest estimates, the largest first."""
         return self.samples[np.argsort(-self.estimates, kind="stable")[:count]]
 
-    def worst_apart(self, count: int, solved: np.ndarray) -> np.ndarray:
-        """The same, if each that is taken lowers the estimates near it as a snapshot would."""
-        return self.samples[far_apart(self.samples, self.estimates, solved, count)]
+
+def worst_apart(
+    training: Training, model: ReducedModel, forecast: Forecast, count: int
+) -> np.ndarray:
+    """Samples with large estimates, each of which should teach what the others do not. Collective.
+
+    Distances are those between the model's answers, so that an input counts as much as it matters.
+    """
+    places = np.argsort(-forecast.estimates, kind="stable")[: _LISTED * count]
+    samples = np.vstack([forecast.samples[places], unzipped(training.snapshots.kept)[0]])
+    picked = None
+    with training.ledger.stopwatch("estimates"), together(training.comm):
+        if training.comm.rank == 0:
+            answers = np.nan_to_num(model.at_steps(samples, model.coefficient_nodes, [-1]))
+            has_answers = answers.any(axis=1).all()
+            points = answers if has_answers else standardised(samples)
+            listed, known = np.split(points, [len(places)])
+            picked = far_apart(listed, known, count, forecast.estimates[places])
+    return samples[training.comm.bcast(picked)]
 
 
 def forecast_errors(training: Training, model: ReducedModel, count: int | None = None) -> Forecast:

@@ -20,6 +20,9 @@ _STALE = 10.5
 #: So many of some samples are solved even if the time is up, since a spread needs two.
 _FEWEST = 2
 
+#: A derivative is a difference quotient over this share of its step.
+_DIFFERENCE = 1e-5
+
 #: A sub-space holds only round-off if it is within this many times what round-off changes in it.
 _VANISHING = 1e3
 
@@ -29,13 +32,15 @@ class Snapshot:
     """The solution of one sample, on this rank's dofs. All its steps count as one vector.
 
     ``norms`` has its length in each sub-space. ``accuracy`` is the relative error that an iterative
-    solver may have left in it, and zero after a direct solve.
+    solver may have left in it, and zero after a direct solve. ``slopes`` may have the solution's
+    derivatives by the inputs as columns, each times a short step in its input.
     """
 
     sample: np.ndarray
     values: Trajectory
     norms: np.ndarray
     accuracy: float
+    slopes: np.ndarray | None = None
 
 
 def unzipped(snapshots: Sequence[Snapshot]) -> tuple[np.ndarray, list[Trajectory]]:
@@ -55,6 +60,7 @@ class Snapshots:
         self._full, self._layout, self._ledger = full, layout, ledger
         self._finest = np.inf
         self._round_off: np.ndarray | None = None
+        self._steps: np.ndarray | None = None
         self.kept: list[Snapshot] = []
         self.first_count = FIRST_TRAJECTORIES if steps >= FIRST_SOLVES else FIRST_SOLVES
 
@@ -97,7 +103,15 @@ class Snapshots:
         with self._ledger.stopwatch("full solves"):
             solutions = self._full.snapshots(samples, accuracy, guess, is_test)
             for sample, (steps, reached) in zip(samples, solutions, strict=True):
-                yield Snapshot(sample, steps, self._layout.norms(steps.columns), reached)
+                norms, slopes = self._layout.norms(steps.columns), None
+                if self._steps is not None:
+                    others = sample + _DIFFERENCE * self._steps
+                    slopes = self._full.changes(sample, steps.columns[:, 0], others) / _DIFFERENCE
+                yield Snapshot(sample, steps, norms, reached, slopes)
+
+    def take_slopes(self, steps: np.ndarray | None) -> None:
+        """Give later snapshots their derivatives along each row of ``steps``, where that is cheap."""
+        self._steps = steps
 
     def refine(self, accuracy: float, guess: Guess | None = None) -> None:
         """Hold later solves to ``accuracy``, and iterate further on those that are much worse."""
