@@ -102,13 +102,13 @@ def _at_points(
     """Run each integrand at its points. ``other`` is the job's panels, slopes or adjoints."""
     own, slopes, lanes = work.values, work.slopes, width_of(values)
     together, zero = WIDE // lanes, spread_for(own, 0.0)  # a wide slot holds so many points
-    ops, starts, operands, weights = points.integrands
+    whole = points.integrands
     # Where the current cubature starts in each of the flat arrays.
     node = listed = datum = leaf = result = trial = test = entry = 0
     for cubature in range(len(points.sizes)):
         counts = points.sizes[cubature]
         count, size, live_count = counts[0], counts[1], counts[3]
-        program = Program(ops[node:], starts[node:], operands, weights)
+        program = Program(whole.ops[node:], whole.starts[node:], whole.operands, whole.weights)
         data, listed = _next_list(points.lists, listed, counts[4])
         leaves, listed = _next_list(points.lists, listed, counts[5])
         results, listed = _next_list(points.lists, listed, counts[6])
@@ -117,6 +117,7 @@ def _at_points(
         shared, listed = _next_list(points.lists, listed, counts[9])
         sources, listed = _next_list(points.lists, listed, counts[10])
         padded, across = count + -count % WIDE, -(-size // together)
+        stride = padded * lanes  # the numbers from one leaf or result to the next
 
         if job != _VALUES:
             clear(slopes, 0, counts[2])
@@ -133,11 +134,9 @@ def _at_points(
 
         made = 0  # the rows of ``work.half`` that wait to be used
         for point in range(0, count, together):
-            # These count numbers, and not slots.
-            at_leaf, at_result, stride = (leaf + point) * lanes, (result + point) * lanes, padded
+            at_leaf, at_result = (leaf + point) * lanes, (result + point) * lanes
             for i in range(len(data)):
                 store(own, data[i], spread_each(values, points.data, datum + i * padded + point))
-            stride *= lanes
             for i in range(len(leaves)):
                 store(own, leaves[i], load_for(own, work.leaves, at_leaf + i * stride))
                 if job == _TANGENT:

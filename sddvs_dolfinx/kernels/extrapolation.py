@@ -42,7 +42,7 @@ def remember(past: Past, step: int, y: np.ndarray, first: int, stop: int) -> Non
 
     ``y`` is overwritten.
     """
-    times, differences, _ = past
+    times, differences = past.times, past.differences
     for order in range(min(step, _ORDER) + 1):
         scale = spread_for(y, 1 / (times[step] - times[max(step - order - 1, 0)]))
         for row in range(first, stop):
@@ -54,7 +54,7 @@ def remember(past: Past, step: int, y: np.ndarray, first: int, stop: int) -> Non
 @inner_kernel
 def predict(past: Past, step: int, change: np.ndarray, first: int, stop: int) -> None:
     """Predict the ``change`` from the step before ``step``. It is zero in a lane with no trend."""
-    times, differences, per_lane = past
+    times, differences, per_lane = past.times, past.differences, past.per_lane
     squares, least, orders, weights = per_lane[0], per_lane[1], per_lane[2], per_lane[3]
     lanes, most = width_of(change), min(step - 1, _ORDER)
     if most > 0 and times[step] - times[step - 1] > _FURTHEST * (times[step - 1] - times[step - 2]):

@@ -88,7 +88,7 @@ def fill(values: np.ndarray, first: int, batch: np.ndarray, start: int) -> None:
 @inner_kernel
 def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
     """Compute the ``values`` of ``nodes``, in order, from those of their operands."""
-    ops, starts, operands, weights = program
+    ops, starts, operands, weights = program.ops, program.starts, program.operands, program.weights
     width = width_of(values)
     for node in nodes:
         op, k, stop = ops[node], starts[node], starts[node + 1]
@@ -129,7 +129,7 @@ def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
 @inner_kernel
 def tangent(program: Program, nodes: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
     """Compute the ``slopes`` of ``nodes``, in order, from those of their operands."""
-    ops, starts, operands, weights = program
+    ops, starts, operands, weights = program.ops, program.starts, program.operands, program.weights
     for node in nodes:
         op, start, stop = ops[node], starts[node], starts[node + 1]
         summed = spread_for(values, 0.0)
@@ -152,7 +152,7 @@ def tangent(program: Program, nodes: np.ndarray, values: np.ndarray, slopes: np.
 @inner_kernel
 def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: np.ndarray) -> None:
     """Pass the adjoint of each of ``nodes``, last first, to its operands, and clear it."""
-    ops, starts, operands, weights = program
+    ops, starts, operands, weights = program.ops, program.starts, program.operands, program.weights
     for position in range(len(nodes) - 1, -1, -1):
         node = nodes[position]
         adjoint = load(adjoints, node)

@@ -13,8 +13,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
-from numba.core.types import StructRef, unliteral
-from numba.experimental import structref
+from numba.core.types import unliteral
 
 from .lanes import WIDTH
 
@@ -102,24 +101,3 @@ def inlined_kernel(function: Callable[..., Any]) -> Any:
     As a function of its own, such a layer would make Numba optimise all that it calls once more.
     """
     return inner_kernel(function, inline="always")
-
-
-@structref.register
-class _BundleType(StructRef):
-    pass
-
-
-class _Bundle(structref.StructRefProxy):
-    pass
-
-
-structref.define_proxy(_Bundle, _BundleType, ["contents"])
-
-
-@kernel
-def bundled(contents: Any) -> Any:
-    """Wrap a tuple so that a kernel takes it as one pointer, and finds it in ``.contents``.
-
-    Passing forty arrays from Python takes longer than solving a small system.
-    """
-    return _Bundle(contents)

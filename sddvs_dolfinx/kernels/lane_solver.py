@@ -11,7 +11,12 @@ import numpy as np
 
 from .jit import inner_kernel
 from .lanes import load, magnitude, read, spread, spread_for, store
-from .lone_solver import accumulate_alone, factorise_alone
+from .lone_solver import (
+    accumulate_alone,
+    factorise_alone,
+    substitute_down_alone,
+    substitute_up_alone,
+)
 from .sparsity import TABLE_TILE, TILE, Fronts, Plan, Table
 
 
@@ -74,7 +79,7 @@ def accumulate(table: Table, source: np.ndarray, target: np.ndarray, absolute: b
     if target.ndim == 3:  # Numba compiles only the branch that holds
         accumulate_alone(table, source, target, absolute)
         return
-    sizes, sources, targets, values = table
+    sizes, sources, targets, values = table.sizes, table.sources, table.targets, table.values
     zero = spread(0.0)
     first = row = value = 0
     for block in range(len(sizes)):
@@ -114,7 +119,8 @@ def factorise(
     if panels.ndim == 3:  # Numba compiles only the branch that holds
         factorise_alone(fronts, panels, scaled, inverse_pivots)
         return
-    shapes, rows, column_starts, column_slots, row_slots, mirror = fronts
+    shapes, rows, row_slots, mirror = fronts.shapes, fronts.rows, fronts.row_slots, fronts.mirror
+    column_starts, column_slots = fronts.column_starts, fronts.column_slots
     sides = 2 if mirror else 1
     for front in range(len(shapes)):
         width, height = shapes[front, 0], shapes[front, 1]
@@ -185,6 +191,9 @@ def substitute_down(
     fronts: Fronts, panels: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, side: int
 ) -> None:
     """Substitute forward, in place. ``side`` is 0 to solve with A, and ``mirror`` for Aᵀ."""
+    if x.ndim == 3:
+        substitute_down_alone(fronts, panels, inverse_pivots, x, side)
+        return
     shapes, rows = fronts.shapes, fronts.rows
     for front in range(len(shapes)):
         width, height = shapes[front, 0], shapes[front, 1]
@@ -215,6 +224,9 @@ def substitute_up(
     fronts: Fronts, panels: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, side: int
 ) -> None:
     """Substitute backward, in place. ``side`` is ``mirror`` to solve with A, and 0 for Aᵀ."""
+    if x.ndim == 3:
+        substitute_up_alone(fronts, panels, inverse_pivots, x, side)
+        return
     shapes, rows = fronts.shapes, fronts.rows
     for front in range(len(shapes) - 1, -1, -1):
         width, height = shapes[front, 0], shapes[front, 1]

@@ -57,8 +57,11 @@ def _lanes_of(array: Any) -> _LanesType:
 
 
 def aligned(count: int) -> np.ndarray:
-    """A zeroed array of ``count`` numbers that starts on a cache line."""
-    room = np.zeros(count + 8)
+    """A zeroed array of ``count`` numbers that starts on a cache line.
+
+    There is room after its end for a register that starts within it.
+    """
+    room = np.zeros(count + 8 + WIDTH)
     start = -room.ctypes.data % 64 // 8
     return room[start : start + count]
 
@@ -216,7 +219,8 @@ def spread_each(_typing: Any, like: Any, array: Any, index: Any) -> Any:
         parts = [_broadcast(builder, _lanes_of(like).vector, number) for number in numbers]
         while len(parts) > 1:
             lanes = range(2 * parts[0].type.count)
-            parts = [_shuffled(builder, *parts[i : i + 2], lanes) for i in range(0, len(parts), 2)]
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_shuffled(builder, first, second, lanes) for first, second in pairs]
         return parts[0]
 
     return _LanesType(WIDE)(like, array, numba.types.intp), generate
@@ -270,6 +274,19 @@ def magnitude(_typing: Any, value: Any) -> Any:
         return builder.select(negative, builder.fneg(arguments[0]), arguments[0])
 
     return value(value), generate
+
+
+@intrinsic
+def first_lanes(_typing: Any, count: Any, value: Any, rest: Any) -> Any:
+    """The first ``count`` lanes of one register, followed by the other lanes of another."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(arguments[0].type, value.vector.count)
+        counts = _broadcast(builder, kind, arguments[0])
+        is_first = builder.icmp_signed("<", kind(list(range(kind.count))), counts)
+        return builder.select(is_first, *arguments[1:])
+
+    return value(numba.types.intp, value, rest), generate
 
 
 def _in_any_lane(builder: Any, flags: Any) -> Any:

@@ -1,7 +1,10 @@
-"""Forms and factorises the reduced system of a single sample, with neighbouring rows in the lanes.
+"""Forms and solves the reduced system of a single sample, with neighbouring rows in the lanes.
 
-A call with one sample has no other samples to fill the lanes with. This factorisation leaves the
-panels just as ``lane_solver.factorise`` would, so the rest of that solver serves both.
+A call with one sample has no other samples to fill the lanes with. The factors are those of
+``lane_solver.py``, with two changes that let a substitution take a register of rows at a time:
+
+- The panels are kept twice. The second half of their array holds each panel by columns.
+- Each diagonal block of ``WIDTH`` pivots is scaled to a unit diagonal and replaced by its inverse.
 """
 
 from typing import Any
@@ -9,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from .jit import inner_kernel
-from .lanes import WIDTH, load_run, read, spread, stack_room, store_run, write
+from .lanes import WIDTH, first_lanes, load_run, read, spread, stack_room, store_run, write
 from .sparsity import TABLE_TILE, TILE, Fronts, Table
 
 #: A tile has two registers of rows. Its eight independent sums hide the latency of each.
 _ROWS = 2 * WIDTH
+
+_IDENTITY = np.eye(WIDTH)
 
 
 def scratch_size(fronts: Fronts) -> int:
@@ -25,7 +30,7 @@ def scratch_size(fronts: Fronts) -> int:
 @inner_kernel
 def accumulate_alone(table: Table, source: np.ndarray, target: np.ndarray, absolute: bool) -> None:
     """``lane_solver.accumulate``, with the rows of a tile in the lanes."""
-    sizes, sources, targets, values = table
+    sizes, sources, targets, values = table.sizes, table.sources, table.targets, table.values
     room = stack_room()
     first = row = value = 0
     for block in range(len(sizes)):
@@ -55,8 +60,9 @@ def factorise_alone(
     fronts: Fronts, panels: np.ndarray, space: np.ndarray, inverse_pivots: np.ndarray
 ) -> None:
     """Copy each front by columns to the scratch ``space``, factorise it there, and copy it back."""
-    shapes, rows, column_starts, column_slots, row_slots, mirror = fronts
-    sides = 2 if mirror else 1
+    shapes, rows, row_slots, mirror = fronts.shapes, fronts.rows, fronts.row_slots, fronts.mirror
+    column_starts, column_slots = fronts.column_starts, fronts.column_slots
+    sides, by_columns = 2 if mirror else 1, len(panels) // 2
     for front in range(len(shapes)):
         width, height = shapes[front, 0], shapes[front, 1]
         slot, index = shapes[front, 2], shapes[front, 3]
@@ -107,10 +113,95 @@ def factorise_alone(
                         for i in range(first, height, WIDTH):
                             product = load_run(space, own + k * padded + i) * spread(weight)
                             store_run(space, column + i, load_run(space, column + i) - product)
+                    own = slot + side * mirror
                     for i in range(j, height):
-                        write(panels, slot + side * mirror + i * width + j, read(space, column + i))
+                        write(panels, own + i * width + j, read(space, column + i))
+                        write(panels, by_columns + own + j * height + i, read(space, column + i))
                 write(inverse_pivots, pivot + j, 1 / read(space, copy + j * padded + j))
             start = stop
+        for side in range(sides):
+            _invert_blocks(
+                panels, slot + side * mirror, width, height, inverse_pivots[pivot:], space
+            )
+
+
+@inner_kernel
+def _invert_blocks(
+    panels: np.ndarray,
+    slot: int,
+    width: int,
+    height: int,
+    inverse_pivots: np.ndarray,
+    space: np.ndarray,
+) -> None:
+    """Replace the diagonal blocks of one panel, in both its copies. ``space`` holds one inverse."""
+    by_columns = len(panels) // 2 + slot
+    for top in range(0, width, WIDTH):
+        count = min(WIDTH, width - top)
+        for i in range(count):
+            row, found = slot + (top + i) * width + top, load_run(_IDENTITY, i * WIDTH)
+            for k in range(i):
+                weight = read(panels, row + k) * read(inverse_pivots, top + k)
+                found = found - load_run(space, k * WIDTH) * spread(weight)
+            store_run(space, i * WIDTH, found)
+            for k in range(count):
+                write(panels, row + k, read(space, i * WIDTH + k))
+                write(panels, by_columns + (top + k) * height + top + i, read(space, i * WIDTH + k))
+
+
+@inner_kernel
+def substitute_down_alone(
+    fronts: Fronts, panels: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, side: int
+) -> None:
+    shapes, room = fronts.shapes, stack_room()
+    for front in range(len(shapes)):
+        width, height = shapes[front, 0], shapes[front, 1]
+        slot, rows = len(panels) // 2 + shapes[front, 2] + side, fronts.rows[shapes[front, 3] :]
+        for top in range(0, width, WIDTH):
+            pivot, stop = rows[top], min(top + WIDTH, width)
+            left = load_run(x, pivot) - _combination(panels, slot + top, height, x, rows, 0, top)
+            _put(x, pivot, stop - top, left)
+            found = _combination(panels, slot + top, height, x, rows, top, stop)
+            _put(x, pivot, stop - top, found * load_run(inverse_pivots, pivot))
+        for top in range(width, height, WIDTH):
+            store_run(room, 0, _combination(panels, slot + top, height, x, rows, 0, width))
+            for i in range(top, min(top + WIDTH, height)):
+                target = rows[np.uint64(i)]
+                write(x, target, read(x, target) - read(room, i - top))
+
+
+@inner_kernel
+def substitute_up_alone(
+    fronts: Fronts, panels: np.ndarray, inverse_pivots: np.ndarray, x: np.ndarray, side: int
+) -> None:
+    shapes = fronts.shapes
+    for front in range(len(shapes) - 1, -1, -1):
+        width, height = shapes[front, 0], shapes[front, 1]
+        slot, rows = shapes[front, 2] + side, fronts.rows[shapes[front, 3] :]
+        for top in range((width - 1) // WIDTH * WIDTH, -1, -WIDTH):
+            pivot, stop = rows[top], min(top + WIDTH, width)
+            known = _combination(panels, slot + top, width, x, rows, stop, height)
+            _put(x, pivot, stop - top, load_run(x, pivot) - known * load_run(inverse_pivots, pivot))
+            _put(x, pivot, stop - top, _combination(panels, slot + top, width, x, rows, top, stop))
+
+
+@inner_kernel
+def _combination(
+    panels: np.ndarray, at: int, stride: int, x: np.ndarray, rows: np.ndarray, first: int, stop: int
+) -> Any:
+    """The sum over k of ``x[rows[k]]`` times the register at ``at + k * stride``."""
+    a = b = c = d = spread(0.0)
+    at += first * stride
+    for k in range(np.uint64(first), np.uint64(stop)):
+        a, b, c, d = b, c, d, a + load_run(panels, at) * spread(read(x, rows[k]))
+        at += stride
+    return (a + b) + (c + d)
+
+
+@inner_kernel
+def _put(x: np.ndarray, start: int, count: int, value: Any) -> None:
+    """Store the first ``count`` lanes of a register."""
+    store_run(x, start, first_lanes(count, value, load_run(x, start)))
 
 
 @inner_kernel

@@ -19,7 +19,7 @@ from ..graph.program import ONE, Program
 from . import lane_solver, linear_solver, step_solver
 from . import newton as newton_method
 from .interpreter import backward, fill, forward, tangent
-from .jit import inlined_kernel, inner_kernel, kernel, uncounted_kernel
+from .jit import inlined_kernel, inner_kernel, uncounted_kernel
 from .lanes import load, read, spread_for, store, width_of
 from .linear_solver import Factorisation
 from .sparsity import Plan
@@ -81,6 +81,7 @@ def march(
     ``pivoted`` is a ``PivotedLU``, ``newton`` a ``NewtonWorkspace`` and ``loop`` a ``TimeLoop``.
     ``adjoints`` has a slot for each node of a steady problem, and none in time. Each of the four
     may be None.
+    Each tuple comes as a ``Reference``.
     No derivatives are taken if the last axis of ``gradients`` is empty.
     """
     values, x, size = work.values, work.solution, len(plan.nodes)
@@ -160,14 +161,6 @@ def march(
         for lane in range(count):
             outcome = DOUBTFUL if work.doubtful[lane] else 0
             outcomes[start + lane] = NOT_CONVERGED if work.unconverged[lane] else outcome
-
-
-@kernel
-def march_bundled(
-    bundle: Any, batch: np.ndarray, results: np.ndarray, gradients: np.ndarray, outcomes: np.ndarray
-) -> None:
-    """``march``, with its first eight arguments in a bundle from ``jit.bundled``."""
-    march(*bundle.contents, batch, results, gradients, outcomes)
 
 
 @inlined_kernel

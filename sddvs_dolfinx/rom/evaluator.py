@@ -10,7 +10,7 @@ steady problem has one step, and its readings are the nodes themselves.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +20,11 @@ from ..graph.program import Graph, Program
 from ..kernels.batches import over_samples
 from ..kernels.dynamics import NO_STATES, Nonlinearity, StateUpdate
 from ..kernels.interpreter import ancestors, dependents, work_of
-from ..kernels.jit import bundled
 from ..kernels.lanes import WIDTH, narrow_slots, rows_of, slots
-from ..kernels.march import NOT_CONVERGED, Course, TimeLoop, march, march_bundled
+from ..kernels.march import NOT_CONVERGED, Course, TimeLoop, march
 from ..kernels.newton import newton_workspace
 from ..kernels.pivoted_solver import pivoted_lu
+from ..kernels.references import Reference
 from ..kernels.sparsity import MAX_ENTRIES, Superelement, joined
 from ..sampling.time_grid import STEADY, STRIDE, TimeGrid, factorisation_plan
 from .system import NO_NODES, NO_SYSTEM, reduced_system
@@ -50,7 +50,7 @@ _MOST_STRIDES = 30
 #: It also gives up when a stride is this short, which happens at a fold.
 _SHORTEST_STRIDE = 1 / 200
 
-_NO_PIVOTING = pivoted_lu(NO_SYSTEM.plan, 0)
+_NO_PIVOTING = Reference(pivoted_lu(NO_SYSTEM.plan, 0))
 _NO_GUESSES = np.empty((0, 0))
 _NO_GRADIENTS = np.empty((1, 0, 0))
 
@@ -137,7 +137,13 @@ class Evaluator:
             self.work += self.system.solve_work + (steps - 1) * self.system.later_solve_work
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_jobs": {}}
+        state = vars(self) | {"_jobs": {}}
+        state.pop("_references", None)
+        return state
+
+    @cached_property
+    def _references(self) -> tuple[Reference, Reference]:
+        return Reference(self._program), Reference(self.system.plan)
 
     def values(self, batch: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values, ``(n, readings)``, and the indices of the samples that failed."""
@@ -167,17 +173,17 @@ class Evaluator:
             return None
         idle = job.idle[differentiates]
         try:
-            bundle, outcomes = idle.pop()
+            arguments, outcomes = idle.pop()
         except IndexError:
             make = narrow_slots if job.course.solves or not self.is_steady_and_linear else slots
-            bundle = bundled(self._arguments(job.course, np.arange(width), make=make))
+            arguments = self._arguments(job.course, np.arange(width), make=make)
             outcomes = np.empty(1, np.int8)
         values = np.empty((1, readings.size))
         gradients = np.empty((1, readings.size, width)) if differentiates else _NO_GRADIENTS
-        march_bundled(bundle, batch.copy(), values, gradients, outcomes)
+        march(*arguments, batch.copy(), values, gradients, outcomes)
         if outcomes[0]:
             return None
-        idle.append((bundle, outcomes))
+        idle.append((arguments, outcomes))
         return gradients if differentiates else values.reshape(1, *readings.shape)
 
     # Planning
@@ -314,8 +320,9 @@ class Evaluator:
         work = system.workspace(make, node_count, kept=int(course.kept_in.max()) + 1)
         pivoted = None if self.is_steady_and_linear or make is narrow_slots else _NO_PIVOTING
         if strategy.pivots:
-            pivoted = pivoted_lu(system.plan, min(count, WIDTH))
+            pivoted = Reference(pivoted_lu(system.plan, min(count, WIDTH)))
         newton = loop = adjoints = None
+        in_time = bool(self._time_grid.width)
         if system.nonlinearity and system.cubatures:
             newton = newton_workspace(
                 make,
@@ -323,12 +330,11 @@ class Evaluator:
                 system.cubatures,
                 system.plan,
                 first_front=0 if strategy.pivots else system.first_front,
-                times=self._time_grid.times if self._time_grid.width else np.zeros(1),
+                times=self._time_grid.table[:, 0] if in_time else np.zeros(1),
                 allowed_error=course.allowed_error,
                 leap=strategy.leap,
                 given=guesses,
             )
-        in_time = bool(self._time_grid.width)
         if in_time or newton is not None:
             table = np.require(self._time_grid.table, np.float64, ["C", "W"])
             carried = columns if in_time else NO_NODES
@@ -336,7 +342,9 @@ class Evaluator:
             loop = TimeLoop(table, carried, slopes, make(course.states.shape[1]))
         if not in_time or newton is not None:
             adjoints = make(node_count if len(columns) and not in_time else 0)
-        return self._program, course, system.plan, work, pivoted, newton, loop, adjoints
+        program, plan = self._references
+        optional = (own and Reference(own) for own in (newton, loop))
+        return program, Reference(course), plan, Reference(work), pivoted, *optional, adjoints
 
     def _continued(self, batch: np.ndarray, strategy: _Strategy) -> np.ndarray:
         """First guesses for Newton's method, ``(n, unknowns)``, if the strategy asks for them.

@@ -78,11 +78,13 @@ class ReducedSystem:
     ) -> StepWorkspace:
         """One thread's slots, of the width that ``make`` gives, with ``kept`` factorisations."""
         plan, size = self.plan, len(self.unknowns)
+        is_alone = make is narrow_slots  # its solver keeps the panels twice
+        # A tile may read past the end of the last panel. What it reads there is not used.
+        panels = 2 * plan.entries if is_alone else plan.entries + TILE * size
         return StepWorkspace(
-            # A tile may read past the end of the last panel. What it reads there is not used.
-            panels=rows_of(make, kept, plan.entries + TILE * size),
+            panels=rows_of(make, kept, panels),
             inverse_pivots=rows_of(make, kept, size),
-            scratch=make(scratch_size(plan.fronts) if make is narrow_slots else TILE * size),
+            scratch=make(scratch_size(plan.fronts) if is_alone else TILE * size),
             values=make(node_count),
             row_scale=make(size),
             solution=make(size),
