@@ -289,7 +289,8 @@ def first_lanes(_typing: Any, count: Any, value: Any, rest: Any) -> Any:
     return value(numba.types.intp, value, rest), generate
 
 
-def _in_any_lane(builder: Any, flags: Any) -> Any:
+def in_any_lane(builder: Any, flags: Any) -> Any:
+    """Write the test whether any of a register of flags is set."""
     bits = builder.bitcast(flags, ir.IntType(flags.type.count))
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
@@ -297,7 +298,7 @@ def _in_any_lane(builder: Any, flags: Any) -> Any:
 @intrinsic
 def has_nan(_typing: Any, value: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return _in_any_lane(builder, builder.fcmp_unordered("!=", arguments[0], arguments[0]))
+        return in_any_lane(builder, builder.fcmp_unordered("!=", arguments[0], arguments[0]))
 
     return numba.types.boolean(value), generate
 
@@ -305,7 +306,7 @@ def has_nan(_typing: Any, value: Any) -> Any:
 @intrinsic
 def has_nonzero(_typing: Any, value: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return _in_any_lane(builder, builder.fcmp_unordered("!=", arguments[0], value.vector(None)))
+        return in_any_lane(builder, builder.fcmp_unordered("!=", arguments[0], value.vector(None)))
 
     return numba.types.boolean(value), generate
 

@@ -116,7 +116,9 @@ def factorise_alone(
                     own = slot + side * mirror
                     for i in range(j, height):
                         write(panels, own + i * width + j, read(space, column + i))
-                        write(panels, by_columns + own + j * height + i, read(space, column + i))
+                    for i in range(first, height, WIDTH):
+                        at = by_columns + own + j * height + i
+                        _put(panels, at, height - i, load_run(space, column + i))
                 write(inverse_pivots, pivot + j, 1 / read(space, copy + j * padded + j))
             start = stop
         for side in range(sides):

@@ -402,7 +402,7 @@ def _iterate(
             if rate <= 1 - damping[lane] / 4:
                 _copy_lane(trial, z, first, stop, lane)
                 _copy_lane(following, step, first, stop, lane)
-                left = next_length[lane] * rate ** (newton.price + _FRESH_RESIDUALS - 1)
+                left = next_length[lane] * rate ** (int(newton.price) + _FRESH_RESIDUALS - 1)
                 renews |= damping[lane] < 1 or rate > 0.5 or left > newton.tolerance * size[lane]
                 continue
             renews = True

@@ -1,9 +1,9 @@
 """The common elementary operations, and their slopes, on a whole register at once.
 
 The C library takes one number at a time, which would be most of the work at the points of a
-cubature. The formulas here have no branches. They give NaN outside the range in which they are
-right to round-off, and so does an operation that has no formula. The interpreter leaves such lanes
-to the functions of ``Op``, which remain the definition.
+cubature. The formulas here treat all lanes alike. They give NaN outside the range in which they
+are right to round-off, and so does an operation that has no formula. The interpreter leaves such
+lanes to the functions of ``Op``, which remain the definition.
 
 The formulas run while a kernel is compiled, and write its instructions.
 """
@@ -19,6 +19,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..graph.operations import Op
+from .lanes import in_any_lane
 
 #: ln 2 and π/2 as sums. All parts but the last end in zero bits, so their multiples are exact.
 _LN_2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10
@@ -146,14 +147,20 @@ def _sin(x: _Register, quarters: int = 0) -> _Register:
 
 
 def _power(a: _Register, b: _Register) -> _Register:
-    logarithm = b * _ln(a)
-    general = abs(logarithm).where("<", _LARGEST_LOGARITHM, _exp(logarithm))
-    left, square, product = abs(b), a, _Register(a.builder, a.of(1))
+    builder = a.builder
+    left, square, product = abs(b), a, _Register(builder, a.of(1))
     for _ in range(_EXPONENT_BITS):
         left, bit = _halved(left)
         product, square = bit.where("==", 0, product, product * square), square * square
-    whole = left.where("==", 0, b.where("<", 0, 1 / product, product), general)
-    return b.where("==", _rounded(b), whole, general)
+    whole = b.where("==", _rounded(b), left.where("==", 0, b.where("<", 0, 1 / product, product)))
+
+    # Most exponents are whole numbers, so the rest is skipped unless a lane needs it.
+    found = cgutils.alloca_once_value(builder, whole.value)
+    with builder.if_then(in_any_lane(builder, builder.fcmp_unordered("!=", *[whole.value] * 2))):
+        logarithm = b * _ln(a)
+        general = abs(logarithm).where("<", _LARGEST_LOGARITHM, _exp(logarithm))
+        builder.store(whole.where("==", whole, whole, general).value, found)
+    return _Register(builder, builder.load(found))
 
 
 def _of_the_chosen(a: _Register, _b: _Register, y: _Register) -> tuple[_Register, _Register]:
