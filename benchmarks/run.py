@@ -2,7 +2,7 @@
 
     ./run benchmarks/run.py [part ...]
 
-The parts are rivals, online, stresses, splitting, time, nonlinear, scale and solids.
+The parts are rivals, programs, online, stresses, splitting, time, nonlinear, scale and solids.
 
 With no argument it runs them all. Each measurement has a process of its own, with one thread.
 """
@@ -95,6 +95,41 @@ def rivals():
             )
             for name, r in runs.items()
             if "greedy" in r
+        ],
+    )
+
+
+def programs():
+    names = {
+        "Nozzle": "nozzle",
+        "Footing": "footing",
+        "Stirred tank": "stirred_tank",
+        "Rubber arm": "rubber_arm",
+    }
+    runs = {label: isolated("programs", "compare", name) for label, name in names.items()}
+    table(
+        "Programs",
+        "Program | Dofs | Error | Full solves | Modes | Seconds | In plain runs | "
+        "µs a sample | Times faster | One a call, times that",
+        [
+            (
+                label,
+                f"{r['dofs']:,}",
+                *map(r.get, ("error", "solves", "modes", "seconds")),
+                r["seconds"] / r["plain"],
+                r["online"],
+                1e6 * r["plain"] / r["online"],
+                r["single"] / r["online"],
+            )
+            for label, r in runs.items()
+        ],
+    )
+    table(
+        "Relative to `subdomains=1`",
+        "Program | Training | A sample",
+        [
+            (label, r["seconds"] / r["whole seconds"], r["online"] / r["whole online"])
+            for label, r in runs.items()
         ],
     )
 
@@ -353,6 +388,7 @@ def solids():
 if __name__ == "__main__":
     sections = {
         "rivals": rivals,
+        "programs": programs,
         "online": online,
         "stresses": stresses,
         "splitting": splitting,

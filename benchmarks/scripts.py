@@ -1,6 +1,7 @@
 """Problems that step in time or are nonlinear, with the plain DOLFINx script that solves each."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,7 +11,8 @@ import numpy as np
 import scipy.stats
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
+from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, apply_lifting, assemble_vector, set_bc
+from moved import at_nodes, moved
 from problems import LU, assign, boundary_dofs, flux, grid
 
 import sddvs_dolfinx as sddvs
@@ -24,6 +26,7 @@ class Script:
 
     ``data`` are the arguments of ``sddvs.dirichletbc``, which the plain script interpolates.
     ``advance`` updates the states there, unless each just takes another Function's values.
+    With ``keeps_matrix``, a linear loop factorises only once, as a careful user's would, on one rank.
     """
 
     forms: tuple
@@ -36,6 +39,8 @@ class Script:
     tags: object = None
     outputs: dict = field(default_factory=dict)
     options: dict | None = None
+    displacement: object = None
+    keeps_matrix: bool = False
 
     def __post_init__(self):
         self.V = self.u.function_space
@@ -49,6 +54,7 @@ class Script:
             "stepping": self.loop and sddvs.Stepping(**self.loop),
             "subdomains": self.tags,
             "outputs": self.outputs,
+            "displacement": self.displacement,
         } | options
         if len(self.forms) == 1:
             return sddvs.RandomNonlinearProblem(*self.forms, self.u, **options)
@@ -76,8 +82,16 @@ class Script:
 
     def steps(self, sample):
         """Yields ``u`` after each solve, before the states are updated."""
-        (solver, interpolations, initial), loop = self._plain, self.loop or {"times": [0, 0]}
         assign(self.variables, sample)
+        with nullcontext() if self.displacement is None else moved(self.V.mesh, self._moves):
+            yield from self._steps()
+
+    @cached_property
+    def _moves(self):
+        return at_nodes(self.V.mesh, self.displacement)
+
+    def _steps(self):
+        (solver, interpolations, initial), loop = self._plain, self.loop or {"times": [0, 0]}
         self.reset()
         for function, value in initial:
             function.interpolate(value)
@@ -90,7 +104,10 @@ class Script:
                 constant.value = values[j - 1]
             for function, value in interpolations:
                 function.interpolate(value)
-            solver.solve()
+            if j > 1 and self.keeps_matrix and len(self.forms) == 2:
+                _solve_again(solver)
+            else:
+                solver.solve()
             yield self.u
             if self.advance:
                 self.advance()
@@ -99,6 +116,15 @@ class Script:
                 for state, new in zip(loop["update"], news, strict=True):
                     state.x.array[:] = new
         self.reset()
+
+
+def _solve_again(problem):
+    """Solve a ``LinearProblem`` for its present load, with the factors that it has."""
+    problem.b.zeroEntries()
+    assemble_vector(problem.b, problem.L)
+    apply_lifting(problem.b, [problem.a], [problem.bcs])
+    set_bc(problem.b, problem.bcs)
+    problem.solver.solve(problem.b, problem.u.x.petsc_vec)
 
 
 def _compiled(value, function):

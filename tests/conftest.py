@@ -75,6 +75,23 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
+def ports(monkeypatch):
+    """Makes training keep its port modes, even where global ones would be better."""
+    from sddvs_dolfinx.condensed import greedy, routes
+
+    monkeypatch.setattr(routes, "has_a_choice", lambda _: False)
+    monkeypatch.setattr(greedy.CondensedMethod, "_have_ports_failed", lambda *_: False)
+    monkeypatch.setattr(greedy, "_GLOBAL_TRIES", 0)
+
+
+@pytest.fixture(params=["as chosen", "ports"])
+def either_modes(request):
+    """Runs a test with the modes that training chooses, and again with port modes."""
+    if request.param == "ports":
+        request.getfixturevalue("ports")
+
+
+@pytest.fixture
 def iterations(monkeypatch):
     """Lets small meshes be solved by iteration too. Lists each block's method and success."""
     from sddvs_dolfinx.full_order import iterated

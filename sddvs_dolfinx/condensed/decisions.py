@@ -155,9 +155,10 @@ def keeps_the_outputs(training: Training, candidate: Candidate, condensed: Candi
 
 
 def is_unstable(standing: Standing, forecast: Forecast) -> bool:
-    """Whether a model that is nearly right at most samples is wholly wrong at some."""
+    """Whether a model is wholly wrong at its own snapshots, or at only a few other samples."""
     estimates = forecast.estimates
-    return bool(np.median(estimates) <= standing.aim and estimates.max() >= 1)
+    is_mostly_right = np.median(estimates) <= _NEAR * standing.aim
+    return bool(standing.fit >= 1 or (is_mostly_right and estimates.max() >= 1))
 
 
 def solves_to_add(standing: Standing, history: list[Round], snapshots: int) -> int:

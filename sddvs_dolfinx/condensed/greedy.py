@@ -55,6 +55,7 @@ class CondensedMethod:
         self._is_global = routes.must_be_global(training)
         #: The number of snapshots at which the kind of modes is chosen again.
         self._next_choice = 0 if routes.has_a_choice(training) else np.inf
+        self._unstable_fits = 0
         self._solve_ahead()
 
     @cached_property
@@ -81,7 +82,7 @@ class CondensedMethod:
                     return self._cheapest(candidate, forecast, standing)
                 self._training = training.with_aim(aim)
                 self._cutoff = self._cutoff.scaled(aim / training.aim)
-            elif not self._is_global and decisions.is_unstable(standing, forecast):
+            elif self._have_ports_failed(standing, forecast):
                 self._leave_the_ports()
             elif standing.needs_finer_cutoff:
                 self._cutoff = self._cutoff.refined(training.aim, fit)
@@ -121,6 +122,16 @@ class CondensedMethod:
         self._is_global = routes.prefers_global(self._training, novelty)
         kept = self._training.snapshots.kept
         self._next_choice = 2 * len(kept) if self._is_global else np.inf
+
+    def _have_ports_failed(self, standing: Standing, forecast: Forecast) -> bool:
+        """Only global modes have their stability tried, which matters in a mixed space.
+
+        One unstable model may merely lack the snapshot that the next round adds.
+        """
+        is_mixed = len(self._equations.dof_sizes) > 1
+        if is_mixed and not self._is_global and decisions.is_unstable(standing, forecast):
+            self._unstable_fits += 1
+        return not self._is_global and self._unstable_fits > 1
 
     def _leave_the_ports(self) -> None:
         self._is_global, self._next_choice = True, np.inf

@@ -8,13 +8,20 @@ from dolfinx import fem
 from sddvs_dolfinx.backend import releases
 
 
+def at_nodes(domain, displacement):
+    """Compile a displacement for the nodes of the mesh."""
+    nodes = domain.ufl_domain().ufl_coordinate_element().basix_element.points
+    return fem.Expression(displacement, nodes, comm=domain.comm)
+
+
 @contextmanager
 def moved(domain, displacement):
     """Move each node by the displacement's value there, for the variables' present values."""
     geometry = domain.geometry
-    nodes = domain.ufl_domain().ufl_coordinate_element().basix_element.points
+    if not isinstance(displacement, fem.Expression):
+        displacement = at_nodes(domain, displacement)
     cells = np.arange(len(releases.cell_nodes(domain)), dtype=np.int32)
-    moves = fem.Expression(displacement, nodes, comm=domain.comm).eval(domain, cells)
+    moves = displacement.eval(domain, cells)
     before = geometry.x.copy()
     geometry.x[releases.cell_nodes(domain), : geometry.dim] += moves
     try:
