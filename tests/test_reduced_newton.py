@@ -1,5 +1,6 @@
 """The online Newton iteration and its nonlinear terms, on systems that are written by hand."""
 
+import pickle
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -10,7 +11,7 @@ import scipy.optimize
 from sddvs_dolfinx.graph.operations import ELEMENTARY, Op
 from sddvs_dolfinx.graph.program import ONE, Factor, Graph
 from sddvs_dolfinx.kernels import newton
-from sddvs_dolfinx.kernels.dynamics import Cubature, Nonlinearity
+from sddvs_dolfinx.kernels.dynamics import Cubature, Nonlinearity, StateUpdate
 from sddvs_dolfinx.kernels.pointwise import Integrand, Points
 from sddvs_dolfinx.kernels.sparsity import Superelement
 from sddvs_dolfinx.rom import evaluator as evaluators
@@ -108,10 +109,26 @@ def test_both_kinds_of_term_and_their_gradients(size, grid):
     slopes = np.stack([solved(batch + h) - solved(batch - h) for h in 1e-5 * np.eye(2)], -1) / 2e-5
     np.testing.assert_allclose(evaluator.values(batch, readings)[0], values, atol=1e-7)
     np.testing.assert_allclose(evaluator.gradients(batch, readings)[0], slopes, atol=1e-6)
+    evaluator = pickle.loads(pickle.dumps(evaluator))
     for i in range(3):  # the later calls use the first one's workspace
         one = batch[i : i + 1]
         np.testing.assert_allclose(evaluator.alone(one, readings, False)[0], values[i], atol=1e-7)
         np.testing.assert_allclose(evaluator.alone(one, readings, True)[0], slopes[i], atol=1e-6)
+
+
+def test_a_single_sample_in_a_linear_time_loop():
+    """x = (x_before + load) / 2 in each of eleven rows."""
+    grid, graph = loaded([1.0, 3.0, -2.0]), Graph(4)
+    x, before, one = graph.given(11), graph.given(11), np.array([ONE])
+    loads = np.vstack([np.eye(11), np.arange(11)])
+    element = Superelement(np.arange(11), one, 2 * np.eye(11)[None], np.append(before, 4), loads)
+    carry = StateUpdate(before, np.ones(11, np.int64), x)
+    evaluator = Evaluator(graph.program(), [element], x, width=1, time_grid=grid, carry=carry)
+    for start in (1.0, 5.0):
+        sample, readings = np.array([[start]]), grid.readings(x)
+        expected = start * 0.5 ** np.c_[1:4] + np.c_[[0.5, 1.75, -0.125]] * np.arange(11)
+        np.testing.assert_allclose(evaluator.alone(sample, readings, False), [expected])
+        np.testing.assert_allclose(evaluator.alone(sample, readings[-1], True), 1 / 8)
 
 
 def test_a_polynomial_with_slopes_has_a_cheap_jacobian():
@@ -137,13 +154,13 @@ def test_a_polynomial_of_known_coefficients_has_no_slopes():
     assert evaluator.gradients(np.array([[3.0]]), x)[0] == pytest.approx(1 - 4 * 3)
 
 
-def path(law, grid, guess):
+def path(law, grid, guess, sample=1.0):
     """Solves law(x) = the grid's loads times the last unit vector, and gives x at all steps."""
     graph, size = Graph(1 + grid.width), len(guess)
     x, eye = graph.given(size), np.eye(size)
     terms = [term(law, graph.width, eye[None], x, eye[None])]
     evaluator = system(graph, x, terms, 0 * eye, eye[-1], guess, grid)
-    values, failed = evaluator.values(np.ones((1, 1)), grid.readings(x).ravel())
+    values, failed = evaluator.values(np.array([[sample]]), grid.readings(x).ravel())
     assert not len(failed)
     return values.reshape(-1, size)
 
@@ -222,6 +239,31 @@ def test_a_stiff_bar_turns_in_full_steps(workspaces):
 def test_a_full_step_that_leads_to_another_root_is_shortened(guess):
     """The first two lead to the next root, and the others on to one with the same slope."""
     np.testing.assert_allclose(path(sine, loaded([0.0]), [guess]), 0, atol=1e-7)
+
+
+def test_a_step_from_a_plateau_does_not_land_on_a_far_root():
+    """The first step ends on the plateau at 1, whose tangent points to the root at -49."""
+
+    def terraced(graph, y):
+        def line(slope, root):
+            return graph.add([Factor(slope, y[0].node), graph.number(-slope * root)])
+
+        low = graph.apply(Op.MIN, line(1, 0.4), graph.apply(Op.MAX, line(0.01, -49), line(2, 1)))
+        return [graph.apply(Op.MAX, graph.apply(Op.MAX, low, line(2, 1)), line(-1, -49))]
+
+    np.testing.assert_allclose(path(terraced, loaded([0.0]), [2]), 0.4)
+
+
+def test_continuation_finds_the_first_step_in_time():
+    """The guess lies outside the logarithm's domain, but for the typical sample."""
+
+    def shifted(graph, y):
+        gap = graph.add([y[0], graph.number(2), Factor(-1.0, 1)])
+        return [graph.apply(Op.LN, gap)]
+
+    loads = np.array([0.0, 0.1, 0.3])
+    found = path(shifted, loaded(loads), [0], sample=5.0)
+    np.testing.assert_allclose(found[:, 0], 3 + np.exp(loads))
 
 
 @pytest.mark.parametrize("op", [op for op in ELEMENTARY if op not in (Op.BESSEL_J, Op.BESSEL_Y)])

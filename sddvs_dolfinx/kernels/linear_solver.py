@@ -47,15 +47,16 @@ def substitute(
         lane_solver.substitute_up(fronts, panels, inverse_pivots, x, fronts.mirror - side)
 
 
-@inlined_kernel
-def is_mirrored(factors: Factorisation, pivoted: Any, first: int, stop: int, lane: int) -> bool:
-    """Whether one lane's determinant is negative, for the rows that were factorised last."""
+@inner_kernel
+def determinant_sign(factors: Factorisation, pivoted: Any, first: int, stop: int, lane: int) -> int:
+    """The sign of one lane's determinant, for the rows that were factorised last."""
     if pivoted is not None and len(pivoted.lu):
-        return pivoted_solver.is_mirrored(pivoted, min(lane, len(pivoted.lu) - 1))
-    inverse_pivots, is_negative = factors.inverse_pivots, False
+        return pivoted_solver.determinant_sign(pivoted, min(lane, len(pivoted.lu) - 1))
+    inverse_pivots, sign = factors.inverse_pivots, 1
     for row in range(first, stop):
-        is_negative ^= read(inverse_pivots, row * width_of(inverse_pivots) + lane) < 0
-    return is_negative
+        if read(inverse_pivots, row * width_of(inverse_pivots) + lane) < 0:
+            sign = -sign
+    return sign
 
 
 @inner_kernel

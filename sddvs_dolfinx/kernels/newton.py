@@ -46,7 +46,7 @@ from .lanes import (
     width_of,
     write,
 )
-from .linear_solver import Factorisation
+from .linear_solver import Factorisation, determinant_sign
 from .sparsity import Fronts, Plan
 
 #: The tolerance is this share of the model's accuracy, so that it adds nothing to the error.
@@ -82,6 +82,10 @@ _MOST_MISSES = 3
 #: may well change the sign of the determinant.
 _NEARBY = 0.1
 
+#: A step that is not that short may be so many times as long as the longest before it. Close to a
+#: fold, Newton's step is far longer, and could pass the test by landing near another root.
+_GROWTH = 2.0
+
 #: Broyden's updates remember so many steps. Then the Jacobian is renewed.
 _REMEMBERED = 24
 
@@ -93,10 +97,11 @@ _LANE = np.dtype(
     [
         ("approach", np.int64),
         ("iterations", np.int64),  # of that approach
-        ("misses", np.int64),  # its full steps that failed the test
+        ("misses", np.int64),  # its steps that failed the test, and were taken all the same
+        ("longest", np.float64),  # the length of its longest step
         ("leash", np.float64),  # how far the solution may lie from the prediction
-        ("keeps_sign", np.bool_),  # whether the determinant must keep its sign
-        ("was_mirrored", np.bool_),  # whether the determinant was negative before the prediction
+        ("wanted_sign", np.int64),  # of the determinant at the solution, or zero if any will do
+        ("last_sign", np.int64),  # of the determinant at the last time step, or zero at the first
     ],
     align=True,
 )
@@ -112,7 +117,7 @@ class NewtonWorkspace(NamedTuple):
     first: int  # the first row of the trailing fronts
     nodes: np.ndarray  # of the unknowns
     guesses: np.ndarray  # the node of each unknown's first guess
-    given: np.ndarray  # (samples, unknowns): first guesses to use instead, unless it is empty
+    given: np.ndarray  # (samples, unknowns): guesses to use at the first step, unless it is empty
     # The next three are shares of the solution's length, after ``floor`` was added to that.
     tolerance: float  # a shorter correction ends the iteration
     bearable: float  # so does a shorter one that damping cannot improve, which is round-off
@@ -209,7 +214,7 @@ def guess(newton: NewtonWorkspace, values: np.ndarray, start: int, step: int) ->
         guessed = load(values, newton.guesses[row])
         store(newton.start, row, load(z, row) + guessed if step else guessed)
         store(newton.guessed, row, guessed)
-    if len(newton.given):
+    if len(newton.given) and not step:
         fill(newton.start, 0, newton.given, start)
 
     predict(newton.past, step, change, first, stop)
@@ -223,8 +228,11 @@ def guess(newton: NewtonWorkspace, values: np.ndarray, start: int, step: int) ->
         predicts = 2 * short < _LEASH * length[lane] < np.inf
         share[lane] = 1 - short / length[lane] if predicts else 0.0
         own = newton.lanes[lane]
-        own.approach, own.iterations, own.misses = _PREDICTED if predicts else _UNDAMPED, 0, 0
-        own.leash, own.keeps_sign = _LEASH * length[lane], predicts
+        _begin(own, _PREDICTED if predicts else _UNDAMPED)
+        if not step:
+            own.last_sign = 0
+        if predicts:
+            own.leash, own.wanted_sign = _LEASH * length[lane], own.last_sign
     for row in range(first, stop):
         store(z, row, load(newton.start, row) + chain(load_for(z, share, 0), load(change, row)))
     lane_solver.copy(z, newton.predicted, first, stop)
@@ -337,24 +345,22 @@ def _iterate(
             size[lane] += newton.floor
             if own.approach >= _FAILED:
                 continue
-            is_predicted = own.approach == _PREDICTED
-            gives_up = (is_predicted or own.misses > 0) and not strayed[lane] <= own.leash
-            is_tested = renews or remembered > 0 or not is_predicted
+            gives_up = strayed[lane] > own.leash
+            is_tested = renews or remembered > 0 or own.approach != _PREDICTED
             if is_tested and length[lane] <= newton.tolerance * size[lane] < np.inf:
-                is_mirrored = linear_solver.is_mirrored(factors, pivoted, first, stop, lane)
-                gives_up |= own.keeps_sign and is_mirrored != own.was_mirrored
+                sign = determinant_sign(factors, pivoted, first, stop, lane)
+                gives_up |= sign == -own.wanted_sign
                 if not gives_up:
-                    own.approach, own.was_mirrored = _CONVERGED, is_mirrored
+                    own.approach, own.last_sign = _CONVERGED, sign
                     tends_to_zero = size[lane] - newton.floor <= 2 * length[lane]
                     for at in range(first * lanes + lane, stop * lanes, lanes):
                         write(z, at, 0.0 if tends_to_zero else read(z, at) + read(step, at))
             else:
                 is_singular = renews and not length[lane] < np.inf
-                is_spent = own.iterations >= _MOST_ITERATIONS or own.misses > _MOST_MISSES
-                gives_up |= is_singular or is_spent
+                gives_up |= is_singular or own.iterations >= _MOST_ITERATIONS
+                gives_up |= own.approach < _DAMPED and own.misses > _MOST_MISSES
             if gives_up:
-                own.approach, own.iterations, own.misses = own.approach + 1, 0, 0
-                own.keeps_sign = False
+                _begin(own, own.approach + 1)
                 _copy_lane(newton.start, z, first, stop, lane)
                 restarts |= own.approach < _FAILED
             is_open |= own.approach < _FAILED
@@ -366,7 +372,9 @@ def _iterate(
 
         # Try the step. Only a step from a fresh Jacobian is worth shortening.
         for lane in range(lanes):
-            damping[lane] = newton.lanes[lane].approach < _FAILED
+            own = newton.lanes[lane]
+            reach = max(_GROWTH * own.longest, _NEARBY * size[lane]) if own.longest else np.inf
+            damping[lane] = min(1.0, reach / length[lane]) if own.approach < _FAILED else 0.0
         for attempt in range(_MOST_DAMPINGS):
             for row in range(first, stop):
                 store(trial, row, load(z, row) + chain(load_for(z, damping, 0), load(step, row)))
@@ -381,9 +389,7 @@ def _iterate(
                 if own.approach == _DAMPED and not is_shorter:
                     if length[lane] <= newton.bearable * size[lane]:
                         own.approach = _CONVERGED
-                        own.was_mirrored = linear_solver.is_mirrored(
-                            factors, pivoted, first, stop, lane
-                        )
+                        own.last_sign = determinant_sign(factors, pivoted, first, stop, lane)
                     else:
                         damping[lane] *= _DAMPING
                         retries = True
@@ -398,9 +404,10 @@ def _iterate(
             if own.approach >= _FAILED:
                 continue
             own.iterations += 1
-            rate = next_length[lane] / length[lane]
+            rate, taken = next_length[lane] / length[lane], damping[lane] * length[lane]
             if rate <= 1 - damping[lane] / 4:
                 _copy_lane(trial, z, first, stop, lane)
+                own.longest = max(own.longest, taken)
                 _copy_lane(following, step, first, stop, lane)
                 left = next_length[lane] * rate ** (int(newton.price) + _FRESH_RESIDUALS - 1)
                 renews |= damping[lane] < 1 or rate > 0.5 or left > newton.tolerance * size[lane]
@@ -409,21 +416,31 @@ def _iterate(
             if was_new and own.approach < _DAMPED:
                 _copy_lane(trial, z, first, stop, lane)
                 own.misses += 1
+                own.longest = max(own.longest, taken)
                 if own.approach == _UNDAMPED and own.misses == 1:
                     _copy_lane(trial, newton.predicted, first, stop, lane)
-                    own.leash = max(_LEASH * length[lane], _NEARBY * size[lane])
-                    own.keeps_sign = length[lane] > _NEARBY * size[lane]
-                    own.was_mirrored = linear_solver.is_mirrored(
-                        factors, pivoted, first, stop, lane
-                    )
+                    own.leash = max(_LEASH * taken, _NEARBY * size[lane])
+                    if taken > _NEARBY * size[lane]:
+                        own.wanted_sign = determinant_sign(factors, pivoted, first, stop, lane)
             elif was_new and newton.leap:
-                share = newton.leap * size[lane] / length[lane]
+                # Each leap is longer than the last, from which the lane may have come back. Past a
+                # fold, Newton's step points back to it, so the lane then leaps the other way.
+                own.misses += 1
+                share = own.misses * newton.leap * size[lane] / length[lane]
+                if determinant_sign(factors, pivoted, first, stop, lane) == -own.last_sign:
+                    share = -share
                 for at in range(first * lanes + lane, stop * lanes, lanes):
                     write(z, at, read(z, at) + share * read(step, at))
             elif was_new:
                 own.approach = _FAILED
     for lane in range(lanes):
         failed[lane] = newton.lanes[lane].approach == _FAILED
+
+
+@inner_kernel
+def _begin(lane: Any, approach: int) -> None:
+    lane.approach, lane.iterations, lane.misses, lane.wanted_sign = approach, 0, 0, 0
+    lane.longest, lane.leash = 0.0, np.inf
 
 
 @inner_kernel

@@ -93,12 +93,12 @@ def substitute(pivoted: PivotedLU, panels: np.ndarray, x: np.ndarray, transposed
 
 
 @inner_kernel
-def is_mirrored(pivoted: PivotedLU, lane: int) -> bool:
-    """Whether the determinant of one lane's matrix is negative."""
-    is_negative = False
+def determinant_sign(pivoted: PivotedLU, lane: int) -> int:
+    sign = 1
     for k in range(pivoted.lu.shape[1]):
-        is_negative ^= (pivoted.lu[lane, k, k] < 0) ^ (pivoted.swaps[lane, k] != k)
-    return is_negative
+        if (pivoted.lu[lane, k, k] < 0) != (pivoted.swaps[lane, k] != k):
+            sign = -sign
+    return sign
 
 
 @inner_kernel

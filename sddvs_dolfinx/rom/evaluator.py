@@ -62,7 +62,7 @@ class _Strategy(NamedTuple):
     """One way to solve the system. Every sample is first tried with the defaults."""
 
     pivots: bool = False
-    continues: bool = False  # Newton's method gets its first guess by continuation
+    continues: bool = False  # Newton's method gets the first step's guess by continuation
     leap: float = 0.0  # see ``NewtonWorkspace``
 
 
@@ -137,7 +137,7 @@ class Evaluator:
             self.work += self.system.solve_work + (steps - 1) * self.system.later_solve_work
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | {"_jobs": {}}
+        state: dict[str, Any] = vars(self) | {"_jobs": {}}
         state.pop("_references", None)
         return state
 
@@ -262,12 +262,10 @@ class Evaluator:
 
         A steady problem never leaps, since that could take it to another branch of solutions.
         """
-        if self.system.nonlinearity is None:
-            aids = []
-        elif self._time_grid.width:
-            aids = [_Strategy(leap=leap) for leap in _LEAPS]
-        else:
-            aids = [_Strategy(continues=True)]
+        aids = []
+        if self.system.nonlinearity is not None:
+            aids = [_Strategy(leap=leap) for leap in _LEAPS if self._time_grid.width]
+            aids.append(_Strategy(continues=True))
         return aids + [strategy._replace(pivots=True) for strategy in (_FASTEST, *aids)]
 
     def _march(
