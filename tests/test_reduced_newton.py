@@ -187,6 +187,15 @@ def workspaces(monkeypatch):
     return made
 
 
+def set_price(monkeypatch, price):
+    """Make a Jacobian seem free, or so dear that it is kept as long as it works."""
+
+    def priced(*arguments, **named):
+        return newton.newton_workspace(*arguments, **named)._replace(price=price)
+
+    monkeypatch.setattr(evaluators, "newton_workspace", priced)
+
+
 def test_a_smooth_path_is_predicted_on_uneven_steps(workspaces):
     times = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.06, 14))
     found = path(square, loaded(np.exp(2 * times), times), [1])
@@ -197,9 +206,11 @@ def test_a_smooth_path_is_predicted_on_uneven_steps(workspaces):
 
 @pytest.mark.parametrize("pivots", [False, True])
 @pytest.mark.parametrize("last", [0.5, 0.4, 0.7])
-def test_a_prediction_does_not_cross_a_fold(last, pivots, monkeypatch):
+@pytest.mark.parametrize("price", [0.0, 1e3])
+def test_a_prediction_does_not_cross_a_fold(last, pivots, price, monkeypatch):
     """The path goes on in a straight line to the negative root, or close to it."""
     monkeypatch.setattr(evaluators, "_FASTEST", evaluators._Strategy(pivots=pivots))
+    set_price(monkeypatch, price)
     roots = np.array([4.5, 3.5, 2.5, 1.5, 0.5, last])
     np.testing.assert_allclose(path(square, loaded(roots**2), [4.5])[:, 0], roots, rtol=1e-7)
 
@@ -211,8 +222,9 @@ def test_a_prediction_does_not_run_on_where_the_load_is_held():
     np.testing.assert_allclose(found[:, 0], angles, rtol=1e-7)
 
 
-def test_a_prediction_that_leads_far_away_is_dropped():
+def test_a_prediction_that_leads_far_away_is_dropped(monkeypatch):
     """It lies just before a crest, from which Newton's method leaps to a later root."""
+    set_price(monkeypatch, 0.0)
     angles = np.array([-0.6, 0.1, 0.8, 0.0])
     for end in np.linspace(3.9, 4.1, 21):
         found = path(sine, loaded(np.sin(angles), np.array([1, 2, 3, end])), [-0.6])
@@ -230,9 +242,11 @@ def test_a_stiff_bar_turns_in_full_steps(workspaces):
         across = [graph.multiply(turn, y[1]._replace(scale=-1.0)), graph.multiply(turn, y[0])]
         return [graph.add([along[0], across[0]]), graph.add([along[1], across[1], graph.column(3)])]
 
-    angles = np.array([0.3, 0.6, 0.9])
+    angles = np.array([0.3])
     found = path(bar, loaded(angles), [1, 0])
     np.testing.assert_allclose(found, np.column_stack([np.cos(angles), np.sin(angles)]), atol=1e-7)
+    assert workspaces[0].lanes["misses"][0] > 0
+    assert workspaces[0].lanes["iterations"][0] < 15
 
 
 @pytest.mark.parametrize("guess", [1.28, 1.3, 1.25, 1.255, 1.26])

@@ -91,27 +91,41 @@ def forward(program: Program, nodes: np.ndarray, values: np.ndarray) -> None:
     ops, starts, operands, weights = program.ops, program.starts, program.operands, program.weights
     width = width_of(values)
     for node in nodes:
-        op, k, stop = ops[node], starts[node], starts[node + 1]
-        if op == Op.LINEAR:
+        op, k, stop = read(ops, node), read(starts, node), read(starts, node + 1)
+        if op == Op.DOT and stop == k + 2:  # a single product, which is the most common node
+            store(
+                values, node, load(values, read(operands, k)) * load(values, read(operands, k + 1))
+            )
+        elif op == Op.LINEAR:
             even = odd = spread_for(values, 0.0)  # two sums hide each other's latency
             while k + 1 < stop:
-                even += spread_for(values, weights[k]) * load(values, operands[k])
-                odd += spread_for(values, weights[k + 1]) * load(values, operands[k + 1])
+                even += spread_for(values, read(weights, k)) * load(values, read(operands, k))
+                odd += spread_for(values, read(weights, k + 1)) * load(
+                    values, read(operands, k + 1)
+                )
                 k += 2
             if k < stop:
-                even += spread_for(values, weights[k]) * load(values, operands[k])
+                even += spread_for(values, read(weights, k)) * load(values, read(operands, k))
             store(values, node, even + odd)
         elif op == Op.DOT:
             summed = spread_for(values, 0.0)
             for pair in range(k, stop, 2):
-                summed += load(values, operands[pair]) * load(values, operands[pair + 1])
+                summed += load(values, read(operands, pair)) * load(
+                    values, read(operands, pair + 1)
+                )
             store(values, node, summed)
         elif op == Op.DIVIDE:
-            store(values, node, load(values, operands[k]) / load(values, operands[k + 1]))
+            store(
+                values, node, load(values, read(operands, k)) / load(values, read(operands, k + 1))
+            )
         elif op == Op.SQRT:
-            store(values, node, root(load(values, operands[k])))
+            store(values, node, root(load(values, read(operands, k))))
         else:
-            first, last, own = operands[k] * width, operands[stop - 1] * width, node * width
+            first, last, own = (
+                read(operands, k) * width,
+                read(operands, stop - 1) * width,
+                node * width,
+            )
             if values.ndim == 2:  # Numba compiles only the branch that holds
                 for run in range(0, width, WIDTH):
                     found = vector_value(
@@ -131,17 +145,18 @@ def tangent(program: Program, nodes: np.ndarray, values: np.ndarray, slopes: np.
     """Compute the ``slopes`` of ``nodes``, in order, from those of their operands."""
     ops, starts, operands, weights = program.ops, program.starts, program.operands, program.weights
     for node in nodes:
-        op, start, stop = ops[node], starts[node], starts[node + 1]
+        op, start, stop = read(ops, node), read(starts, node), read(starts, node + 1)
         summed = spread_for(values, 0.0)
         if op == Op.LINEAR:
             for k in range(start, stop):
-                summed += spread_for(values, weights[k]) * load(slopes, operands[k])
+                summed += spread_for(values, read(weights, k)) * load(slopes, read(operands, k))
         elif op == Op.DOT:
             for k in range(start, stop):
-                other = load(values, operands[start + ((k - start) ^ 1)])  # k's partner in its pair
-                summed += chain(load(slopes, operands[k]), other)
+                # The other factor is k's partner in its pair.
+                other = load(values, read(operands, start + ((k - start) ^ 1)))
+                summed += chain(load(slopes, read(operands, k)), other)
         else:
-            first, last = operands[start], operands[stop - 1]
+            first, last = read(operands, start), read(operands, stop - 1)
             a, b = load(slopes, first), load(slopes, last)
             if has_nonzero(a) or has_nonzero(b):
                 by_a, by_b = _partials(op, values, first, last, node)
@@ -154,21 +169,21 @@ def backward(program: Program, nodes: np.ndarray, values: np.ndarray, adjoints: 
     """Pass the adjoint of each of ``nodes``, last first, to its operands, and clear it."""
     ops, starts, operands, weights = program.ops, program.starts, program.operands, program.weights
     for position in range(len(nodes) - 1, -1, -1):
-        node = nodes[position]
+        node = read(nodes, position)
         adjoint = load(adjoints, node)
         if not has_nonzero(adjoint):
             continue
-        op, start, stop = ops[node], starts[node], starts[node + 1]
+        op, start, stop = read(ops, node), read(starts, node), read(starts, node + 1)
         if op == Op.LINEAR:
             for k in range(start, stop):
-                share = adjoint * spread_for(values, weights[k])
-                store(adjoints, operands[k], load(adjoints, operands[k]) + share)
+                share = adjoint * spread_for(values, read(weights, k))
+                store(adjoints, read(operands, k), load(adjoints, read(operands, k)) + share)
         elif op == Op.DOT:
             for k in range(start, stop):
-                share = chain(adjoint, load(values, operands[start + ((k - start) ^ 1)]))
-                store(adjoints, operands[k], load(adjoints, operands[k]) + share)
+                share = chain(adjoint, load(values, read(operands, start + ((k - start) ^ 1))))
+                store(adjoints, read(operands, k), load(adjoints, read(operands, k)) + share)
         else:
-            first, last = operands[start], operands[stop - 1]
+            first, last = read(operands, start), read(operands, stop - 1)
             by_a, by_b = _partials(op, values, first, last, node)
             store(adjoints, first, load(adjoints, first) + chain(adjoint, by_a))
             store(adjoints, last, load(adjoints, last) + chain(adjoint, by_b))

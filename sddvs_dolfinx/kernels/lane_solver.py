@@ -16,6 +16,7 @@ from .lone_solver import (
     factorise_alone,
     substitute_down_alone,
     substitute_up_alone,
+    subtract_product_alone,
 )
 from .sparsity import TABLE_TILE, TILE, Fronts, Plan, Table
 
@@ -59,6 +60,9 @@ def subtract_matrix_product(
     fronts: Fronts, panels: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> None:
     """Subtract A x from ``y``, where ``panels`` hold the matrix A itself and not its factors."""
+    if x.ndim == 3:
+        subtract_product_alone(fronts, panels, x, y)
+        return
     shapes, rows, mirror = fronts.shapes, fronts.rows, fronts.mirror
     for front in range(len(shapes)):
         width, height = shapes[front, 0], shapes[front, 1]

@@ -133,12 +133,12 @@ def _number(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def read(_typing: Any, array: Any, index: Any) -> Any:
-    """Read one number of an array of slots, as if the array were flat."""
+    """Read one number as if the array were flat, with no test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_number(context, builder, signature, arguments))
 
-    return numba.types.float64(array, numba.types.intp), generate
+    return array.dtype(array, numba.types.intp), generate
 
 
 @intrinsic
@@ -287,6 +287,20 @@ def first_lanes(_typing: Any, count: Any, value: Any, rest: Any) -> Any:
         return builder.select(is_first, *arguments[1:])
 
     return value(numba.types.intp, value, rest), generate
+
+
+@intrinsic
+def total(_typing: Any, value: Any) -> Any:
+    """The sum of a register's lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        (summed,) = arguments
+        while half := summed.type.count // 2:
+            halves = (_shuffled(builder, summed, summed, range(i, i + half)) for i in (0, half))
+            summed = builder.fadd(*halves)
+        return builder.extract_element(summed, _INDEX(0))
+
+    return numba.types.float64(value), generate
 
 
 def in_any_lane(builder: Any, flags: Any) -> Any:

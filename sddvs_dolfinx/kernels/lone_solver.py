@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .jit import inner_kernel
-from .lanes import WIDTH, first_lanes, load_run, read, spread, stack_room, store_run, write
+from .lanes import WIDTH, first_lanes, load_run, read, spread, stack_room, store_run, total, write
 from .sparsity import TABLE_TILE, TILE, Fronts, Table
 
 #: A tile has two registers of rows. Its eight independent sums hide the latency of each.
@@ -53,6 +53,29 @@ def accumulate_alone(table: Table, source: np.ndarray, target: np.ndarray, absol
                 write(target, slot, read(target, slot) + read(room, i - top))
         value += (end - row + (row - end) % TABLE_TILE) * (stop - first)
         first, row = stop, end
+
+
+@inner_kernel
+def subtract_product_alone(
+    fronts: Fronts, panels: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    """``lane_solver.subtract_matrix_product``, with neighbouring columns in the lanes."""
+    shapes, zero = fronts.shapes, spread(0.0)
+    for front in range(len(shapes)):
+        width, height = shapes[front, 0], shapes[front, 1]
+        slot, rows = shapes[front, 2], fronts.rows[shapes[front, 3] :]
+        for left in range(0, width, WIDTH):
+            pivot = rows[left]
+            known, upper = load_run(x, pivot), zero
+            for i in range(left, height):
+                row, at = read(rows, i), slot + i * width + left
+                lower = first_lanes(min(i + 1, width) - left, load_run(panels, at) * known, zero)
+                write(y, row, read(y, row) - total(lower))
+                entries = first_lanes(
+                    min(i, width) - left, load_run(panels, fronts.mirror + at), zero
+                )
+                upper += entries * spread(read(x, row))
+            _put(y, pivot, width - left, load_run(y, pivot) - upper)
 
 
 @inner_kernel
