@@ -187,9 +187,11 @@ def workspaces(monkeypatch):
     return made
 
 
-def set_price(monkeypatch, price):
-    """Make a Jacobian seem free, or so dear that it is kept as long as it works."""
+#: Prices at which a Jacobian is renewed at each time step, and only when it no longer works.
+ALWAYS, SELDOM = -1.0, 1e3
 
+
+def set_price(monkeypatch, price):
     def priced(*arguments, **named):
         return newton.newton_workspace(*arguments, **named)._replace(price=price)
 
@@ -205,14 +207,14 @@ def test_a_smooth_path_is_predicted_on_uneven_steps(workspaces):
 
 
 @pytest.mark.parametrize("pivots", [False, True])
-@pytest.mark.parametrize("last", [0.5, 0.4, 0.7])
-@pytest.mark.parametrize("price", [0.0, 1e3])
+@pytest.mark.parametrize("last", [0.3, 0.2, 0.4])
+@pytest.mark.parametrize("price", [ALWAYS, SELDOM])
 def test_a_prediction_does_not_cross_a_fold(last, pivots, price, monkeypatch):
     """The path goes on in a straight line to the negative root, or close to it."""
     monkeypatch.setattr(evaluators, "_FASTEST", evaluators._Strategy(pivots=pivots))
     set_price(monkeypatch, price)
-    roots = np.array([4.5, 3.5, 2.5, 1.5, 0.5, last])
-    np.testing.assert_allclose(path(square, loaded(roots**2), [4.5])[:, 0], roots, rtol=1e-7)
+    roots = np.array([4.7, 3.7, 2.7, 1.7, 0.7, last])
+    np.testing.assert_allclose(path(square, loaded(roots**2), [4.7])[:, 0], roots, rtol=1e-7)
 
 
 def test_a_prediction_does_not_run_on_where_the_load_is_held():
@@ -224,7 +226,7 @@ def test_a_prediction_does_not_run_on_where_the_load_is_held():
 
 def test_a_prediction_that_leads_far_away_is_dropped(monkeypatch):
     """It lies just before a crest, from which Newton's method leaps to a later root."""
-    set_price(monkeypatch, 0.0)
+    set_price(monkeypatch, ALWAYS)
     angles = np.array([-0.6, 0.1, 0.8, 0.0])
     for end in np.linspace(3.9, 4.1, 21):
         found = path(sine, loaded(np.sin(angles), np.array([1, 2, 3, end])), [-0.6])
