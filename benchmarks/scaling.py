@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from measure import fastest, one_a_call, peak_gib, per_sample, timed
 
 import sddvs_dolfinx as sddvs
-from sddvs_dolfinx.condensed import greedy
+from sddvs_dolfinx.condensed import greedy, routes
 
 TOL = 1e-4
 
@@ -39,7 +39,7 @@ def few_inputs(name):
     """The default beside no decomposition, and beside the condensed model with no global modes."""
     case = getattr(problems, name)()
     models = {"default": case.problem().train(TOL), "whole": case.problem(subdomains=1).train(TOL)}
-    greedy._GLOBAL_TRIES = 0
+    greedy._GLOBAL_TRIES, routes.has_a_choice = 0, lambda _: False
     models["condensed"] = case.problem().train(TOL)
     samples = models["default"].sample(2000, 2)
     times = [[per_sample(m.coefficients, samples) for m in models.values()] for _ in range(3)]

@@ -77,11 +77,9 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def ports(monkeypatch):
     """Makes training keep its port modes, even where global ones would be better."""
-    from sddvs_dolfinx.condensed import greedy, routes
+    from support import keep_ports
 
-    monkeypatch.setattr(routes, "has_a_choice", lambda _: False)
-    monkeypatch.setattr(greedy.CondensedMethod, "_have_ports_failed", lambda *_: False)
-    monkeypatch.setattr(greedy, "_GLOBAL_TRIES", 0)
+    keep_ports(monkeypatch)
 
 
 @pytest.fixture(params=["as chosen", "ports"])

@@ -28,11 +28,12 @@ DATA = Path(__file__).parent / "data"
 HEADER, CHECKSUMS = "header.json", "checksums.txt"
 STATES = "stale", "zipped", "listed"
 
-#: The square of each file in data/. The last has every kind of law, an ``At`` and a displacement.
+#: The square of each file in data/. The third has every kind of law, an ``At`` and a displacement.
 SQUARES = {
     "version_2": {"n": 2, "element": ("Lagrange", 2)},
     "version_2_in_time": {"n": 4},
     "version_2_inputs": {"n": 4},
+    "version_3": {"n": 4},
 }
 
 #: Bytes beyond what the whole file took, and CPU seconds, for one damaged file.

@@ -124,7 +124,7 @@ def bistable(growth, tilt, guess):
 
 
 def small_loop():
-    """The problem of tests/data/version_2_in_time.sddvs. Never change it."""
+    """The problem of tests/data/version_2_in_time.sddvs and version_3.sddvs. Never change it."""
     s = Square(n=4)
     u, old, (t,), k = fem.Function(s.V), fem.Function(s.V), constants(s.mesh, 0), s.uniform(1, 2)
     F = ((u - old) / 0.1 * s.v + k * flux(u, s.v) - 40 * t * s.v) * s.dx + u**3 * s.v * s.dx(1)

@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from problems import Case, boundary_dofs, tag_cells
 
 import sddvs_dolfinx as sddvs
+from sddvs_dolfinx.condensed import greedy, routes
 
 
 def dof_sets(V):
@@ -40,6 +41,13 @@ def check(case, tol=1e-6, method="condensed", count=10, solve=None, **options):
     model = case.problem(**options).train(tol, method=method)
     assert true_errors(model, case, count, solve=solve).mean() <= tol
     return model
+
+
+def keep_ports(patch):
+    """Make training keep its port modes, even where global ones would be better."""
+    patch.setattr(routes, "has_a_choice", lambda _: False)
+    patch.setattr(greedy.CondensedMethod, "_have_ports_failed", lambda *_: False)
+    patch.setattr(greedy, "_GLOBAL_TRIES", 0)
 
 
 def uniform(domain, low, high, **options):

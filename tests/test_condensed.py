@@ -66,7 +66,7 @@ def test_error_estimate_grows_outside_the_training_range(separated):
         lambda x: np.floor(8 * x[0]),  # no interior dofs anywhere
     ],
 )
-def test_awkward_partitions(number, method):
+def test_awkward_partitions(number, method, either_modes):
     s = Square()
     k = s.uniform(1, 3)
     a = flux(s.u, s.v) * s.dx + k * s.x[0] * flux(s.u, s.v) * s.dx((1, 2))

@@ -81,7 +81,7 @@ def function_on_cells(s):
     return f
 
 
-def test_each_sub_space_of_a_mixed_space_keeps_tol_whatever_its_units():
+def test_each_sub_space_of_a_mixed_space_keeps_tol_whatever_its_units(either_modes):
     s = Square(mixed(("Lagrange", 1, None), ("Lagrange", 2, None)), n=6)
     (t, c), (w, d), k = ufl.split(s.u), ufl.split(s.v), s.uniform(1, 3, shape=(2,))
     a = (flux(t, w) + (1 + k[0] * s.x[0]) * flux(c, d) - 1e-9 * t * d) * s.dx
@@ -89,7 +89,7 @@ def test_each_sub_space_of_a_mixed_space_keeps_tol_whatever_its_units():
 
 
 @pytest.mark.parametrize("subdomains", [None, 1])
-def test_stokes(subdomains):
+def test_stokes(subdomains, either_modes):
     s = Square(mixed(("Lagrange", 2, (2,)), ("Lagrange", 1, None)), n=6)
     (u, p), (v, q) = ufl.split(s.u), ufl.split(s.v)
     a = (s.uniform(1, 3) * flux(u, v) - p * div(v) - q * div(u)) * s.dx
@@ -106,7 +106,7 @@ def test_stokes(subdomains):
 
 
 @pytest.mark.parametrize("subdomains", [None, 1])
-def test_mixed_poisson(subdomains):
+def test_mixed_poisson(subdomains, either_modes):
     s = Square(mixed(("RT", 1, None), ("DG", 0, None)))
     (sigma, p), (tau, q), k = ufl.split(s.u), ufl.split(s.v), s.uniform(0.1, 1, shape=(4,))
     a = sum(inner(sigma, tau) / k[i] * s.dx(i + 1) for i in range(4))

@@ -12,7 +12,7 @@ from problems import blocks, example_3, flux, local_fields
 from support import Square, check, true_errors
 
 import sddvs_dolfinx as sddvs
-from sddvs_dolfinx.condensed import decisions
+from sddvs_dolfinx.condensed import routes
 from sddvs_dolfinx.condensed.galerkin import GalerkinReduction
 from sddvs_dolfinx.full_order import iterated, multigrid
 from sddvs_dolfinx.full_order.model import FullOrderModel
@@ -152,7 +152,7 @@ def test_a_spread_below_the_first_accuracy_is_kept(iterations, accuracies, monke
 def test_random_solves_come_first_where_a_fit_is_costly(iterations, monkeypatch):
     case = blocks(3, 12, 3)
     usual = case.problem(outputs={}).train(1e-4).report
-    monkeypatch.setattr(decisions, "_COSTLY_PORTS", 0)
+    monkeypatch.setattr(routes, "_COSTLY_PORTS", 0)
     report = check(case, 1e-4, outputs={}).report
     assert len(report.history) < len(usual.history)
     assert report.full_solves <= 1.5 * usual.full_solves

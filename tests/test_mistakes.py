@@ -130,7 +130,9 @@ def test_every_form_of_a_sample(model):
     by_column = dict(zip(model.names, batch.T, strict=True))
     for xi in (batch.tolist(), np.asfortranarray(batch), {"k": batch}, by_column):
         np.testing.assert_array_equal(model.coefficients(xi), expected)
-    np.testing.assert_array_equal(model.coefficients(batch[2]), expected[2:3])
+    alone = model.coefficients(batch[2:3])  # its kernel adds the same terms in another order
+    np.testing.assert_array_equal(model.coefficients(batch[2]), alone)
+    np.testing.assert_allclose(alone, expected[2:3], rtol=1e-12)
     assert model.coefficients(batch[:0]).shape == (0, expected.shape[1])
     assert len(model.solution(batch)) == 5
 

@@ -12,7 +12,7 @@ from dolfinx import fem
 from problems import blocks, flux
 from scripts import Script, nonlinear_blocks
 from stepped_cases import heat, keeps_tol, trajectory_errors
-from support import distance
+from support import distance, keep_ports
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.rom import evaluator
@@ -32,7 +32,12 @@ def test_each_kind_over_seeds(kind):
     assert distance(problem.solve(xi), [u.copy() for u in script.steps(xi)][-1]) < 1e-9
 
 
-def test_a_term_that_is_nonlinear_in_a_state_alone():
+@pytest.mark.parametrize("kind", KINDS.split())
+def test_each_kind_by_ports(kind, ports):
+    assert "global" not in keeps_tol(getattr(cases, kind)(), count=3).report.terms
+
+
+def test_a_term_that_is_nonlinear_in_a_state_alone(either_modes):
     keeps_tol(cases.allen_cahn(lagged=True))
 
 
@@ -40,7 +45,10 @@ def test_a_term_that_is_nonlinear_in_a_state_alone():
 def fine():
     """A mesh on which the cubature keeps few of the points. The other subdomains are linear."""
     script = nonlinear_blocks(2, 36, only=1)
-    return script, script.problem().train(1e-4)
+    with pytest.MonkeyPatch.context() as patch:
+        keep_ports(patch)
+        patch.setattr("sddvs_dolfinx.hyperreduction.fitter._MOST_DEGREE", 0)
+        return script, script.problem().train(1e-4)
 
 
 def test_only_the_nonlinear_subdomain_has_points_and_iterates(fine):
@@ -61,6 +69,7 @@ def test_the_estimate_follows_the_error_and_sees_the_cubature(fine):
 
 def test_a_poor_cubature_is_seen_by_the_estimate_and_the_verdict(monkeypatch):
     monkeypatch.setattr("sddvs_dolfinx.hyperreduction.fitter._SHARE", 300)
+    monkeypatch.setattr("sddvs_dolfinx.hyperreduction.fitter._MOST_DEGREE", 0)
     script = nonlinear_blocks(2, 36, only=1)
     model = keeps_tol(script, 1e-3)
     ratios = model.error_estimate(model.sample(10, 5)) / trajectory_errors(model, script, 10, 5)

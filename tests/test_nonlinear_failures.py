@@ -214,7 +214,7 @@ def obstacle(law, n):
 
 
 @pytest.mark.parametrize(("n", "seed"), [(8, 0), (24, 0), (24, 1), (24, 2)])
-def test_contact_that_no_snapshot_has_shown(n, seed):
+def test_contact_that_no_snapshot_has_shown(n, seed, either_modes):
     law = scipy.stats.norm(1, 0.2)
     script = obstacle(law, n)[0]
     model = script.problem().train(1e-4, seed=seed)

@@ -39,7 +39,7 @@ def reference(pair):
 
 
 @pytest.mark.parametrize(("pair", "cut"), CASES)
-def test_awkward_cuts_train_and_stay_in_the_lanes(pair, cut, monkeypatch):
+def test_awkward_cuts_train_and_stay_in_the_lanes(pair, cut, ports, monkeypatch):
     units = Units.drawn(CASES.index((pair, cut)))
     scaled = PAIRS[pair](units)
     tags = tag_cells(scaled.square.mesh, lambda x: CUTS[cut](x / units.length))
@@ -53,7 +53,7 @@ def test_awkward_cuts_train_and_stay_in_the_lanes(pair, cut, monkeypatch):
     assert model.report.full_solves <= 40
 
 
-def test_two_inclusions_with_one_tag():
+def test_two_inclusions_with_one_tag(either_modes):
     s = Square(mixed(("RT", 1, None), ("DG", 0, None)), 16)
     (u, p), (v, q) = ufl.split(s.u), ufl.split(s.v)
     dx = ufl.Measure("dx", s.mesh, subdomain_data=tag_cells(s.mesh, CUTS["two inclusions"]))

@@ -93,8 +93,12 @@ def test_a_file_that_is_saved_again_has_the_same_keys_and_arrays(name, tmp_path)
     """So renaming an attribute cannot change the format unnoticed."""
     sddvs.load(DATA / f"{name}.sddvs", Square(**SQUARES[name]).V).save(tmp_path / "again")
     old, new = members_of(DATA / f"{name}.sddvs"), members_of(tmp_path / "again")
-    assert new.keys() == old.keys()
-    assert json.loads(new[HEADER]) == json.loads(old[HEADER])
+    header, added = json.loads(old[HEADER]), set()
+    if header["version"] == 2:
+        header |= {"version": VERSION, "report": header["report"] | {"speedup": None}}
+        added = {name.replace("tests", "stiffness") for name in old if name.endswith("/tests.npy")}
+    assert new.keys() == old.keys() | added
+    assert json.loads(new[HEADER]) == header
     # Loading may reorder what lies on the mesh. All else must come back as it was.
     on_mesh = ("blocks/", "derived/", "space/", "cell_")
     for member in old:

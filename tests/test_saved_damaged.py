@@ -1,4 +1,4 @@
-"""Files of version 2, damaged member by member, are refused within caps on memory and time."""
+"""Files of versions 2 and 3, damaged member by member, are refused within caps on memory and time."""
 
 import os
 import subprocess
@@ -15,7 +15,7 @@ from test_saved import in_array, in_header
 
 import sddvs_dolfinx as sddvs
 
-FIELDS, IN_TIME, INPUTS = SQUARES
+FIELDS, IN_TIME, INPUTS, _ = SQUARES
 
 
 def refusal(path, name):

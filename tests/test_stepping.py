@@ -32,7 +32,7 @@ def test_schemes_with_time_and_schedules_in_every_place(scheme, times):
     "make",
     [cases.moving_source, cases.newmark, cases.consolidation, cases.starting_flow, cases.upwind],
 )
-def test_kinds_of_loop(make):
+def test_kinds_of_loop(make, either_modes):
     script = make()
     model = keeps_tol(script)
     xi = model.sample(1, 5)[0]

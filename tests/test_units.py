@@ -36,7 +36,7 @@ def in_units_of_one(make):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("make", PROBLEMS)
-def test_any_units_give_the_same_answers_for_the_same_work(make, seed):
+def test_any_units_give_the_same_answers_for_the_same_work(make, seed, either_modes):
     (reference, usual), scaled = in_units_of_one(make), make(Units.drawn(seed))
     problem = scaled.case.problem()
     assert reference.error(problem.solve, scaled) < 1e-12

@@ -16,7 +16,7 @@ import scipy.linalg
 
 from ..kernels.sparsity import Superelement, joined
 from ..linalg.pod import pod_rank, triangle_of
-from ..runtime.limits import chunks
+from ..runtime.limits import CHUNK, chunks
 from ..runtime.parallel import together, total
 from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.modes import Modes, Projection
@@ -24,7 +24,7 @@ from ..training.context import Training
 from ..training.settings import ERROR_SHARE
 from ..training.snapshots import Snapshot
 from .equations import ReducedEquations, projected
-from .snapshot_columns import columns_of, dof_weights, weights_of
+from .snapshot_columns import columns_of, dof_weights, emphasis, weights_of
 from .stability import StableTests
 
 
@@ -39,7 +39,7 @@ class GlobalReduction:
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        return dof_weights(self._training, self._equations.dof_sizes)
+        return dof_weights(self._problem, self._equations.dof_sizes)
 
     @cached_property
     def _tests(self) -> StableTests:
@@ -55,7 +55,7 @@ class GlobalReduction:
                 columns.append(snapshot.slopes)
                 scales = np.append(scales, scale)
         scales = scales.repeat([own.shape[1] for own in columns])
-        triangle = self._triangle(columns) * scales
+        triangle = self._triangle(columns, self._weights * emphasis(self._training)) * scales
         combinations = None
         if comm.rank == 0:
             _, values, right = scipy.linalg.svd(triangle, False, lapack_driver="gesvd")
@@ -74,7 +74,7 @@ class GlobalReduction:
         problem, layout = self._problem, self._problem.layout
         modes[layout.own_fixed] = 0
         if count := modes.shape[1]:  # orthonormal modes give the unknowns no units
-            inverse = scipy.linalg.solve_triangular(self._triangle([modes]), np.eye(count))
+            inverse = scipy.linalg.solve_triangular(self._triangle([modes], self._weights), np.eye(count))
             for rows in chunks(len(modes), count):
                 modes[rows] = modes[rows] @ inverse
         trial, interface = layout.on_free_dofs(modes)
@@ -104,15 +104,15 @@ class GlobalReduction:
     ) -> Iterator[Superelement]:
         return (projected(own, trial[s], tests[s]) for s, own in self._problem.subdomains.items())
 
-    def _triangle(self, columns: Sequence[np.ndarray]) -> np.ndarray:
-        blocks = (self._weights[rows, None] * block for rows, block in _blocks(columns))
+    def _triangle(self, columns: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
+        blocks = (weights[rows, None] * block for rows, block in _blocks(columns))
         return triangle_of(blocks, sum(own.shape[1] for own in columns), self._training.comm)
 
 
 def _blocks(columns: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
     """Some arrays side by side, a few rows at a time, since a whole copy might not fit."""
     width = sum(own.shape[1] for own in columns)
-    step = max(4 * width, next(chunks(2**62, width)).stop)
+    step = max(4 * width, CHUNK // max(width, 1))
     for start in range(0, len(columns[0]), step):
         rows = slice(start, start + step)
         yield rows, np.hstack([own[rows] for own in columns])

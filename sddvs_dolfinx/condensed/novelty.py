@@ -13,7 +13,7 @@ from ..linalg.pod import pod, triangle_of
 from ..runtime.parallel import Serial, together, total
 from ..training.context import Training
 from ..training.settings import PROGRESS
-from .snapshot_columns import columns_of, dof_weights, weights_of
+from .snapshot_columns import columns_of, dof_weights, emphasis, weights_of
 
 #: The latest snapshots, of this share of all, are tried on the modes of the others.
 _TRIED = 1 / 5
@@ -60,7 +60,8 @@ def novelty_of(
     With ``of_traces_only`` the interiors are left out, and the interface stands for the whole.
     """
     problem, comm, snapshots = training.problem, training.comm, training.snapshots.kept
-    layout, weights = problem.layout, dof_weights(training, dof_sizes)[:, None]
+    layout = problem.layout
+    weights = (dof_weights(problem, dof_sizes) * emphasis(training))[:, None]
     size = len(layout.interface) if of_traces_only else layout.size - len(layout.fixed)
     scales = weights_of(problem, snapshots, dof_sizes)
     scales *= np.sqrt((layout.size - len(layout.fixed)) / max(size, 1))

@@ -9,6 +9,10 @@ from ..training.context import Training
 from ..training.settings import ERROR_SHARE
 from ..training.snapshots import Snapshot
 
+#: A component is weighed at most this much more, since the errors of the others spill into it. One
+#: that is smaller still gets a lower aim.
+_MOST_EMPHASIS = 100
+
 
 def sizes_of(problem: AffineProblem, snapshots: Sequence[Snapshot]) -> np.ndarray:
     """The root mean square of the dofs, as ``(snapshots, sub-spaces)``."""
@@ -34,16 +38,20 @@ def columns_of(problem: AffineProblem, snapshot: Snapshot, cutoff: float) -> np.
     return columns[:, matters | (np.arange(len(matters)) == 0)] / np.sqrt(steps)
 
 
-def dof_weights(training: Training, dof_sizes: np.ndarray) -> np.ndarray:
-    """A weight for each owned dof, with which all that must keep the aim has the length one.
+def dof_weights(problem: AffineProblem, dof_sizes: np.ndarray) -> np.ndarray:
+    """A weight for each owned dof, with which each sub-space of a solution has the length one.
 
-    That is each sub-space, and each component that would otherwise miss ``tol``. The Dirichlet
-    dofs have modes of their own, and the weight zero.
+    The Dirichlet dofs have modes of their own, and the weight zero.
     """
-    layout, components = training.problem.layout, training.components
+    layout = problem.layout
     weights = (1 / (dof_sizes * np.sqrt(layout.subspace_sizes)))[layout.subspaces]
-    counts = (components.floors == 0) & components.within_reach(training.request.tol)
-    shares = np.where(counts, components.shares * training.request.tol / training.aim, 1)
-    weights /= np.append(shares.clip(max=1), 1)[components.labels]
     weights[layout.own_fixed] = 0
     return weights
+
+
+def emphasis(training: Training) -> np.ndarray:
+    """A further weight for each owned dof, with which a small component keeps ``tol`` too."""
+    components, tol = training.components, training.request.tol
+    counts = (components.floors == 0) & components.within_reach(tol)
+    shares = np.where(counts, components.shares * tol / training.aim, 1)
+    return 1 / np.append(shares.clip(1 / _MOST_EMPHASIS, 1), 1)[components.labels]

@@ -8,7 +8,7 @@ import nonlinear_cases
 import numpy as np
 import pytest
 from stepped_cases import heat, keeps_tol, moving_source, newmark, studied_heat
-from support import distance
+from support import distance, keep_ports
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.full_order import step_loads
@@ -42,6 +42,15 @@ keeps_tol(
 )
 with pytest.raises(sddvs.ConvergenceError, match="failed at rate = 9"):
     nonlinear_cases.reaction().problem().solve([9, 1])
+
+with pytest.raises(sddvs.ConvergenceError, match="time_limit"):
+    heat().problem().train(time_limit=1e-9)
+# Exact tensors and a cubature on global modes, also with ranks that own no nonlinear subdomain.
+assert keeps_tol(nonlinear_cases.small_loop(), count=2).report.terms["points"] == 0
+keeps_tol(script, count=2, subdomains=1)
+with pytest.MonkeyPatch.context() as patch:
+    keep_ports(patch)
+    keeps_tol(script, count=2)
 
 with tempfile.TemporaryDirectory() as folder:
     model.save(path := comm.bcast(folder) + "/model.sddvs")
