@@ -210,11 +210,15 @@ def test_a_smooth_path_is_predicted_on_uneven_steps(workspaces):
 @pytest.mark.parametrize("last", [0.3, 0.2, 0.4])
 @pytest.mark.parametrize("price", [ALWAYS, SELDOM])
 def test_a_prediction_does_not_cross_a_fold(last, pivots, price, monkeypatch):
-    """The path goes on in a straight line to the negative root, or close to it."""
+    """The path goes on in a straight line to the root below the fold at 10, or close to it."""
     monkeypatch.setattr(evaluators, "_FASTEST", evaluators._Strategy(pivots=pivots))
     set_price(monkeypatch, price)
     roots = np.array([4.7, 3.7, 2.7, 1.7, 0.7, last])
-    np.testing.assert_allclose(path(square, loaded(roots**2), [4.7])[:, 0], roots, rtol=1e-7)
+
+    def parabola(graph, y):
+        return square(graph, [graph.add([y[0], graph.number(-10)])])
+
+    np.testing.assert_allclose(path(parabola, loaded(roots**2), [14.7])[:, 0], 10 + roots)
 
 
 def test_a_prediction_does_not_run_on_where_the_load_is_held():
