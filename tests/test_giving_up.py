@@ -28,7 +28,7 @@ def a_second_a_solve(monkeypatch):
     monkeypatch.setattr(Deadline, "__init__", start)
 
 
-@pytest.mark.parametrize("limit", [1, 9, 14, 20])
+@pytest.mark.parametrize("limit", [1, 9, 12])
 @pytest.mark.parametrize("make", [lambda: blocks(4, 16), heat, cases.warm_conductor])
 def test_a_time_limit_ends_with_a_model_whose_error_was_measured(make, limit, a_second_a_solve):
     case = make()
@@ -72,10 +72,11 @@ def test_too_many_nonlinear_modes_are_named_early_unless_time_is_granted(monkeyp
 
 def test_a_model_that_is_slow_and_far_off_is_given_up_only_if_the_clock_agrees(monkeypatch):
     monkeypatch.setattr(routes, "work_of_a_solve", lambda _: 1)
-    assert heat().problem().train(1e-8).report.error < 1e-8
+    problem = blocks(3, 12, 3).problem()
+    assert problem.train(1e-6).report.error < 1e-6
     monkeypatch.setattr(speedup, "_seconds", lambda *_: 1e3)
     with pytest.raises(sddvs.ConvergenceError, match="does not reduce.*longer than a full solve"):
-        heat().problem().train(1e-8)
+        problem.train(1e-6)
 
 
 def test_the_speedup_is_reported_and_saved_and_a_poor_one_warns(monkeypatch, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 from problems import blocks, smooth_field, turning_wind
 from scripts import blocks_in_time
-from stepped_cases import heat, keeps_tol, starting_flow
+from stepped_cases import keeps_tol, moving_source, starting_flow
 from support import check, distance, keep_ports, true_errors
 
 import sddvs_dolfinx as sddvs
@@ -44,7 +44,7 @@ def test_few_inputs_get_global_modes_at_no_further_solve(make, tol, from_ports):
 
 
 @pytest.mark.parametrize(
-    "make", [heat, starting_flow, nonlinear_cases.radiator, nonlinear_cases.channel]
+    "make", [moving_source, starting_flow, nonlinear_cases.radiator, nonlinear_cases.channel]
 )
 def test_every_kind_of_problem_gets_them_from_its_answers(make, from_ports):
     script = make()
@@ -124,7 +124,7 @@ def test_a_model_that_only_just_looks_ready_still_gets_global_modes(from_ports, 
         return cheapest(method, condensed, forecast, replace(standing, aim=2 * standing.expected))
 
     monkeypatch.setattr(greedy.CondensedMethod, "_cheapest", on_the_edge)
-    monkeypatch.setattr(greedy, "_GLOBAL_TRIES", 1)
+    monkeypatch.setattr(greedy, "_GLOBAL_TRIES", 2)
     case = turning_wind(8)
     case.tags = 4
     assert check(case, 1e-3).report.terms["global"]

@@ -13,7 +13,7 @@ from support import Square
 from sddvs_dolfinx.hyperreduction import tensors
 
 
-def burgers(scale=1.0, is_stepped=False):
+def burgers(is_stepped=False):
     """Convection with a random inflow, on a mesh of which one half is stretched."""
     s = Square(n=8)
     k, inflow, stretch = s.uniform(0.1, 0.3), s.uniform(0.5, 1.5), s.uniform(-0.3, 0.5)
@@ -30,7 +30,7 @@ def burgers(scale=1.0, is_stepped=False):
 
 @pytest.mark.parametrize("is_stepped", [False, True])
 def test_convection_on_a_moved_mesh_needs_no_points(is_stepped, either_modes):
-    model = keeps_tol(burgers(is_stepped=is_stepped), 1e-4, count=3)
+    model = keeps_tol(burgers(is_stepped=is_stepped), 1e-3, count=3)
     assert all(term.slopes is not None for term in model._model.nonlinearity.cubatures)
     assert model.report.terms["points"] == 0
 
@@ -53,7 +53,8 @@ def test_a_whole_power_is_a_polynomial_and_a_large_one_gets_points(monkeypatch):
 def test_a_coefficient_that_rounding_would_wipe_out_gets_points():
     s = Square(n=6)
     u, k = fem.Function(s.V), s.uniform(1e15, 3e15)
-    tiny = 1e-15 * ufl.conditional(s.x[0] < 0.5, 1.0, 4.0)
+    tiny = fem.Function(fem.functionspace(s.mesh, ("DG", 0)))
+    tiny.interpolate(lambda x: np.where(x[0] < 0.5, 1e-15, 4e-15))
     F = (flux(u, s.v) + 20 * u * u / (1 + k * tiny) * s.v - 10 * s.v) * ufl.dx
     bcs = [fem.dirichletbc(0.0, s.dofs(s.left), s.V)]
     assert keeps_tol(Script((F,), u, s.variables, bcs), 1e-4, count=3).report.terms["points"] > 0

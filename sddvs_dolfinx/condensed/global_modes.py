@@ -26,6 +26,10 @@ from ..training.snapshots import Snapshot
 from .equations import ReducedEquations, projected
 from .snapshot_columns import columns_of, dof_weights, emphasis, weights_of
 from .stability import StableTests
+from .term_merging import TermMerger
+
+#: Adding up Q terms costs a third as much as factorising their sum if it has this times Q rows.
+_TERMS_MATTER = 9
 
 
 class GlobalReduction:
@@ -44,6 +48,10 @@ class GlobalReduction:
     @cached_property
     def _tests(self) -> StableTests:
         return StableTests(self._training, self._equations.energy, self._weights)
+
+    @cached_property
+    def _merger(self) -> TermMerger:
+        return TermMerger(self._training, np.unique(joined(self._problem.factors)))
 
     def fit(self, snapshots: Sequence[Snapshot], cutoff: float, most: int | None = None) -> Projection:
         """The equations on modes that miss the snapshots by ``cutoff``, or on ``most`` modes."""
@@ -84,8 +92,10 @@ class GlobalReduction:
         del modes
 
         graph = problem.graph.copy()
-        unknowns = graph.given(count)
         superelement = _summed(problem, self._shares(trial, tests), count)
+        if self._training.has_interpolation and 0 < count < _TERMS_MATTER * len(superelement.factors):
+            superelement = self._merger.merged(graph, superelement, ERROR_SHARE * cutoff)
+        unknowns = graph.given(count)
         if all(layout.comm.allgather(all(self._equations.is_symmetric.values()))):
             matrices = (superelement.matrices + superelement.matrices.mT) / 2
             superelement = replace(superelement, matrices=matrices)

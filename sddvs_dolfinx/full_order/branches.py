@@ -94,16 +94,18 @@ class Branch(NewtonStepSolver):
 
     def _as_the_script(self, sample: np.ndarray) -> _Point:
         """Solve from the user's first guess, or else by a walk from the median sample."""
-        if found := self._tried(sample, self._newton.first_guess):
-            return found
-        failure = self._failure
-        median = self._inputs.quantiles(0.5)[0]
-        start = self._tried(median, self._newton.first_guess) if (median != sample).any() else None
-        if start is None:
-            raise self._failed(sample, failure, None)
+        median, failures = self._inputs.quantiles(0.5)[0], []
+        for _ in self._newton.line_searches():
+            if found := self._tried(sample, self._newton.first_guess):
+                return found
+            failures.append(self._failure)
+            if (median != sample).any() and (start := self._tried(median, self._newton.first_guess)):
+                break
+        else:
+            raise self._failed(sample, failures[0], None)
         walked = self._walked(start, sample)
         if walked.sample is not sample:
-            raise self._failed(sample, failure, walked.sample)
+            raise self._failed(sample, failures[-1], walked.sample)
         return walked
 
     def _on_branch(self, sample: np.ndarray, request: SolveRequest) -> _Point:

@@ -182,6 +182,22 @@ class Newton:
             return x + np.nan
         return x - self.linear.rough_solution(residual)
 
+    def line_searches(self) -> Iterator[None]:
+        """Yield with the present line search, and then with the other, unless the user chose one.
+
+        A line search on the residual stalls where a slender body turns, while full steps converge.
+        The one that was set when the caller stopped stays in force.
+        """
+        yield
+        if self._has_default_search:
+            self._swap_line_search()
+            yield
+            self._swap_line_search()
+
+    def _swap_line_search(self) -> None:
+        search = self._snes.getLineSearch()
+        search.setType("none" if search.getType() == "bt" else "bt")
+
     def has_load(self, row: np.ndarray) -> bool:
         """Whether u = 0 fails to solve the equations."""
         self._u.assign(np.zeros(len(self.first_guess)))
@@ -212,6 +228,8 @@ class Newton:
         warn_of_unused(options, used, self._system, of_snes=True)
         if (kind := snes.getType()) not in ("newtonls", "newtontr"):
             raise InputError(f'"snes_type" must be "newtonls" or "newtontr" here, not "{kind}".')
+        has_chosen = any(key.startswith("snes_linesearch") for key in options)
+        self._has_default_search = kind == "newtonls" and not has_chosen
         snes.setErrorIfNotConverged(False)
         if "snes_max_it" in options:
             snes.setTolerances(max_it=_STEPS_FOR_ONE * snes.getTolerances()[3])
@@ -422,7 +440,8 @@ class NewtonSteps(NewtonStepSolver):
         return found
 
     def _as_the_script(self, row: np.ndarray, index: int) -> np.ndarray:
-        for guess, reuses in self._guesses(index):
+        tries = (each for _ in self._newton.line_searches() for each in self._guesses(index))
+        for guess, reuses in tries:
             try:
                 found = self._newton.solve(row, guess, reuses)
             except NewtonFailedError as error:

@@ -31,6 +31,8 @@ def describe_dynamics(model: ReducedModel) -> tuple[dict[str, Any], Arrays]:
             "accuracy": nonlinearity.accuracy,
             "size": nonlinearity.size,
         }
+        if exact := [i for i, own in enumerate(nonlinearity.cubatures) if own.slopes is not None]:
+            header["nonlinearity"]["polynomials"] = exact
         arrays |= {"guesses": nonlinearity.guesses, "typical": nonlinearity.typical}
         arrays |= in_numbered_folders("rules/", map(_cubature_arrays, nonlinearity.cubatures))
     return header, arrays
@@ -60,6 +62,8 @@ def read_nonlinearity(file: Archive, model: ReducedModel) -> Nonlinearity | None
         _read_cubature(file, folder, model, index)
         for folder, index in zip(folders, entry["rules"], strict=True)
     ]
+    exact = [i for i, own in enumerate(cubatures) if own.slopes is not None]
+    require(exact == entry.get("polynomials", []), "a polynomial has lost its slopes")
     accuracy = float(entry["accuracy"])
     size = float(entry["size"])
     is_valid = cubatures and 0 < accuracy < 1 and 0 <= size < np.inf

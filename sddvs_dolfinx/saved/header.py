@@ -27,9 +27,10 @@ class OutputEntry(TypedDict):
 
 
 class NonlinearityEntry(TypedDict):
-    """``rules`` has the superelement of each empirical cubature."""
+    """``rules`` has the superelement of each term, and ``polynomials`` says which are exact."""
 
     rules: list[int]
+    polynomials: NotRequired[list[int]]
     accuracy: float
     size: float
 
