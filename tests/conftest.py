@@ -87,6 +87,7 @@ def either_modes(request):
     """Runs a test with the modes that training chooses, and again with port modes."""
     if request.param == "ports":
         request.getfixturevalue("ports")
+    return request.param
 
 
 @pytest.fixture

@@ -124,7 +124,6 @@ def test_a_model_that_only_just_looks_ready_still_gets_global_modes(from_ports, 
         return cheapest(method, condensed, forecast, replace(standing, aim=2 * standing.expected))
 
     monkeypatch.setattr(greedy.CondensedMethod, "_cheapest", on_the_edge)
-    monkeypatch.setattr(greedy, "_GLOBAL_TRIES", 2)
     case = turning_wind(8)
     case.tags = 4
     assert check(case, 1e-3).report.terms["global"]

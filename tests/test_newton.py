@@ -79,6 +79,7 @@ def test_a_full_solve_gets_past_a_cusp(monkeypatch):
     for found, near in zip(problem.solve(samples), problem.solve(samples * 1.002), strict=True):
         assert distance(found, near) < 5e-3
     monkeypatch.setattr(newton, "_AHEAD", ())
+    monkeypatch.setattr(newton.Newton, "line_searches", lambda _: [None])
     with pytest.raises(sddvs.ConvergenceError, match="shorter steps"):
         problem.solve(samples)
 

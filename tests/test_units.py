@@ -30,14 +30,14 @@ def trained(problem):
 
 
 @cache
-def in_units_of_one(make):
+def in_units_of_one(make, modes="as chosen"):
     return Reference(make()), trained(make().case.problem())
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("make", PROBLEMS)
 def test_any_units_give_the_same_answers_for_the_same_work(make, seed, either_modes):
-    (reference, usual), scaled = in_units_of_one(make), make(Units.drawn(seed))
+    (reference, usual), scaled = in_units_of_one(make, either_modes), make(Units.drawn(seed))
     problem = scaled.case.problem()
     assert reference.error(problem.solve, scaled) < 1e-12
     model = trained(problem)

@@ -137,15 +137,23 @@ def _excess_of_outputs(training: Training, candidate: Candidate) -> float:
     return max(excesses)
 
 
-def aim_for_outputs(training: Training, candidate: Candidate) -> float:
-    """A lower aim if an output would fail even on the snapshots, and otherwise the same.
+def for_the_outputs(
+    training: Training, candidate: Candidate, standing: Standing
+) -> tuple[float, Cutoff] | None:
+    """A finer cut-off if an output would fail even on the snapshots, and the aim to go with it.
 
-    An empirical interpolation would have to follow the aim, so there it waits for the test.
+    The aim falls only as far as the output fits worse than the solution does. An empirical
+    interpolation would have to follow the aim, so there this waits for the test.
     """
     if training.has_interpolation or not training.may_lower_aim:
-        return training.aim
-    excess = _excess_of_outputs(training, candidate)
-    return max(tightened(training.aim, excess), training.least_aim) if excess > 1 else training.aim
+        return None
+    excess, cutoff = _excess_of_outputs(training, candidate), standing.cutoff
+    if excess <= 1 or cutoff.value <= _FINEST_CUTOFF:
+        return None
+    step = tightened(1, excess)
+    of_solution = max(standing.fit / (ERROR_SHARE * training.aim), 1)
+    aim = max(training.aim * min(step * of_solution, 1), training.least_aim)
+    return aim, cutoff.scaled(step if aim < training.aim else max(step, 1 / OVERSHOOT))
 
 
 def keeps_the_outputs(training: Training, candidate: Candidate, condensed: Candidate) -> bool:

@@ -70,7 +70,7 @@ class ReducedEquations:
         weights = weights_of(problem, snapshots, self.dof_sizes)
         solved = [(s.sample, s.values, w) for s, w in zip(snapshots, weights, strict=True)]
         with ledger.stopwatch("quadrature"):
-            return self._cubatures.added_to(projection, tests, solved, cutoff, estimate)
+            return self._cubatures.added_to(projection, tests, solved, cutoff, estimate, ledger.must_end())
 
 
 def projected(subdomain: Subdomain, trial: np.ndarray, test: np.ndarray) -> Superelement:

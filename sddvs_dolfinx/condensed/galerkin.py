@@ -48,12 +48,12 @@ class GalerkinReduction:
         if has_states and not (is_mixed or training.is_nonlinear):
             extending = slow_problem(extending, training.typical)
         self._skeleton = Skeleton(extending, training.typical)
-        tests = None
+        self._tests = None
         if is_mixed:
             sizes = self._scale * np.sqrt(self._problem.layout.subspace_sizes)
-            tests = LocalTests(equations.energy, sizes, self._skeleton.is_lopsided, has_states)
+            self._tests = LocalTests(equations.energy, sizes, self._skeleton.is_lopsided, has_states)
         self._learners = {
-            s: InteriorLearner(subdomain, training, self._scale, self._skeleton.subspaces_of(s), tests)
+            s: InteriorLearner(subdomain, training, self._scale, self._skeleton.subspaces_of(s), self._tests)
             for s, subdomain in self._skeleton.subdomains.items()
             if not subdomain.is_one_term
         }
@@ -129,7 +129,10 @@ class GalerkinReduction:
                 trace = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
                 if subdomain.is_one_term:
                     local[s] = exact_modes(subdomain, trace)
-                    superelement = _condense(subdomain, local[s], trace)
+                    test = trace
+                    if self._tests is not None:
+                        test = self._tests.on_ports(trace, skeleton.subspaces_of(s)[subdomain.outer])
+                    superelement = _condense(subdomain, local[s], test)
                 else:
                     local[s], test = self._learners[s].modes(
                         trace, interiors[s], traces[skeleton.rows_of(s)], weights, cutoff
@@ -169,15 +172,16 @@ class GalerkinReduction:
         return Projection(graph, ports, subdomains, numbered, np.arange(first, graph.size))
 
 
-def _condense(subdomain: Subdomain, modes: np.ndarray, trace: np.ndarray) -> Superelement:
+def _condense(subdomain: Subdomain, modes: np.ndarray, test: np.ndarray) -> Superelement:
     """The exact static condensation of a subdomain whose operator is one term, θ(ξ) A.
 
     With the Schur complement S of A and the condensed loads F_l, the superelement is θ ΦᵀSΦ and
-    Σ_l θ_l ΦᵀF_l. Both are read from the fluxes of the extended ``modes``.
+    Σ_l θ_l ΦᵀF_l. Both are read from the fluxes of the extended ``modes``. ``test`` is Φ, with any weights
+    that its equations have.
     """
-    count = trace.shape[1]
-    fluxes = trace.T @ (subdomain.matrix.term(0)[subdomain.outer] @ modes)
-    loads = subdomain.loads[:, subdomain.outer] @ trace - fluxes[:, count:].T
+    count = test.shape[1]
+    fluxes = test.T @ (subdomain.matrix.term(0)[subdomain.outer] @ modes)
+    loads = subdomain.loads[:, subdomain.outer] @ test - fluxes[:, count:].T
     matrices = fluxes[None, :, :count].copy()
     return Superelement(
         np.arange(count), subdomain.factors, matrices, subdomain.load_factors, loads

@@ -33,7 +33,7 @@ from .novelty import Novelty, novelty_of
 _GLOBAL_TRIES = 4
 
 #: A nonlinear training that must end before its first fit makes a model with this many modes.
-_QUICK_MODES = 32
+_QUICK_MODES = 24
 
 
 class CondensedMethod:
@@ -77,11 +77,10 @@ class CondensedMethod:
             if os.environ.get("V"): import time; print(f"  t={time.process_time():.1f} global={self._is_global} n={len(snapshots)} {candidate.terms} cutoff {self._cutoff.value:.1e} fit {fit:.1e} expected {standing.expected:.1e} median {np.median(forecast.estimates):.1e} aim {training.aim:.1e} work {candidate.model.evaluator.work:.1e}", flush=True)
 
             if standing.looks_ready:
-                if (aim := decisions.aim_for_outputs(training, candidate)) == training.aim:
+                if (finer := decisions.for_the_outputs(training, candidate, standing)) is None:
                     self._proposed = standing, candidate
                     return self._cheapest(candidate, forecast, standing)
-                self._training = training.with_aim(aim)
-                self._cutoff = self._cutoff.scaled(aim / training.aim)
+                self._training, self._cutoff = training.with_aim(finer[0]), finer[1]
             elif self._have_ports_failed(standing, forecast):
                 self._leave_the_ports()
             elif standing.needs_finer_cutoff:

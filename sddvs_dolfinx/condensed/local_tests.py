@@ -31,6 +31,11 @@ class LocalTests:
     is_lopsided: bool
     has_states: bool
 
+    def on_ports(self, port_modes: np.ndarray, subspaces: np.ndarray) -> np.ndarray:
+        """The test modes on the ports alone, which all subdomains must share."""
+        weights = self.energy.weights[subspaces, None] if self.energy.is_complete else 1
+        return weights * port_modes
+
     def for_modes(
         self,
         trial: np.ndarray,

@@ -31,7 +31,7 @@ class Novelty:
         of_global: Their distance from the global modes.
         of_ports: Their distance from separate modes on each port and each learned interior.
         global_modes: The number of the global modes.
-        interior_modes: The number of modes in each of those interiors.
+        widest: The most modes that one subdomain has on its ports and in its interior.
     """
 
     known: int
@@ -39,7 +39,7 @@ class Novelty:
     of_global: float
     of_ports: float
     global_modes: int
-    interior_modes: list[int]
+    widest: int
 
     def of(self, is_global: bool) -> float:
         return self.of_global if is_global else self.of_ports
@@ -82,22 +82,24 @@ def novelty_of(
         starts = stops[known - 1 : -1] - stops[known - 1]
         return np.add.reduceat((misses**2).sum(axis=0), starts), modes.shape[1]
 
-    triangles, by_ports, counts = [], np.zeros(len(snapshots) - known), []
+    triangles, by_ports = [], np.zeros(len(snapshots) - known)
+    counts = np.zeros(len(problem.factors), int)
     with together(comm):
         interface = np.hstack(traces)
         for port in layout.ports[comm.rank :: comm.size]:
             rows = interface[port.span]
             triangles.append(triangle_of([rows], stops[-1], Serial()))
-            by_ports += squares(triangles[-1], known, len(rows) / size)[0]
+            misses, modes = squares(triangles[-1], known, len(rows) / size)
+            by_ports += misses
+            counts[list(port.subdomains)] += modes
         for s in list(interiors[0]):
             rows = np.hstack([own.pop(s) for own in interiors])
             triangles.append(triangle_of([rows], stops[-1], Serial()))
             if not problem.subdomains[s].is_one_term:
                 misses, modes = squares(triangles[-1], known, len(rows) / max(size, 1))
                 by_ports += misses
-                counts.append(modes)
+                counts[s] += modes
     whole = triangle_of([np.vstack([np.empty((0, stops[-1])), *triangles])], stops[-1], comm)
     by_global, modes = squares(whole, known, 1)
     distances = np.sqrt([squares(whole, 1, 1)[0], by_global, total(comm, by_ports)]).mean(axis=1)
-    counts = [count for share in comm.allgather(counts) for count in share]
-    return comm.bcast(Novelty(known, *distances.tolist(), modes, counts))
+    return comm.bcast(Novelty(known, *distances.tolist(), modes, int(total(comm, counts).max())))

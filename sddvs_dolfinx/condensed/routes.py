@@ -148,7 +148,7 @@ def why_it_does_not_reduce(training: Training, candidate: Candidate, error: floa
 
 def _widest(training: Training, novelty: Novelty, is_global: bool) -> float:
     """About the modes that the largest superelement will have."""
-    modes = novelty.global_modes if is_global else max(novelty.interior_modes, default=0)
+    modes = novelty.global_modes if is_global else novelty.widest
     return modes * min(novelty.needed(is_global, training.aim) / novelty.known, _FORESIGHT)
 
 

@@ -21,6 +21,9 @@ from .tables import PointTable
 #: A fit needs this many equations for each point, or it would match those equations and no others.
 EQUATIONS_PER_POINT = 3
 
+#: The cubature of a nonlinear term usually needs about this many points for each mode.
+POINTS_PER_MODE = 6
+
 #: A few samples make up most of a mean miss, so its measured value scatters by about this factor.
 #: A fit and the test that follows it are kept this far apart.
 MARGIN = 3

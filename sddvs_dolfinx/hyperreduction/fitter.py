@@ -21,7 +21,7 @@ from ..subdomains.affine_problem import AffineProblem
 from ..subdomains.modes import Projection
 from ..subdomains.state_modes import fields_of
 from .answers import Answers, AnswerSampler
-from .cubature import MARGIN, NO_POINTS, EmpiricalCubature, has_kinks
+from .cubature import MARGIN, NO_POINTS, POINTS_PER_MODE, EmpiricalCubature, has_kinks
 from .guesses import first_guesses
 from .instants import Instants, Pick, instants_of
 from .polynomials import expansions
@@ -164,6 +164,7 @@ class CubatureFitter:
         snapshots: Sequence[WeightedSnapshot],
         cutoff: float,
         estimate: float,
+        is_hurried: bool,
     ) -> Projection:
         """Add the nonlinear terms to a projection of the linear ones. Collective.
 
@@ -173,6 +174,7 @@ class CubatureFitter:
             snapshots: All snapshots, with the typical one first.
             cutoff: The relative error that the modes leave in each dof.
             estimate: The estimated error of the previous model, or infinity if there is none.
+            is_hurried: Whether training is about to end, so that a few untested points must do.
         """
         setup, problem, comm = self._setup, self._setup.problem, self._comm
         widest = max(len(superelement.unknowns) for superelement in projection.superelements)
@@ -194,7 +196,7 @@ class CubatureFitter:
         with together(apart), np.errstate(all="ignore"):
             sites = list(self._sites(projection, tests, instants))
             exact, groups = self._as_tensors(sites)
-        tasks = self._tasks(projection, apart, sites, groups, cutoff, estimate)
+        tasks = self._tasks(projection, apart, sites, groups, cutoff, estimate, is_hurried)
         with together(apart), np.errstate(all="ignore"):
             fitted = [task.group.at(self._fit(task)) for task in tasks]
 
@@ -205,7 +207,7 @@ class CubatureFitter:
         untested = with_terms(so_far())
         sparse = [i for i, t in enumerate(tasks) if len(self._cubatures[t.key]) < len(t.group)]
         with together(apart), np.errstate(all="ignore"):
-            if sparse:
+            if sparse and not is_hurried:
                 own = [tasks[i].group for i in sparse]
                 answers, scales = _answers(problem, untested, own, seed=len(snapshots))
                 for i in sparse if len(answers) else ():
@@ -288,6 +290,7 @@ class CubatureFitter:
         groups: Sequence[tuple[_Site, TermGroup]],
         cutoff: float,
         estimate: float,
+        is_hurried: bool,
     ) -> list[_Task]:
         """Give each group its share of the allowed error. Collective."""
         setup, problem = self._setup, self._setup.problem
@@ -309,7 +312,9 @@ class CubatureFitter:
             for site, group in groups:
                 unknowns = projection.superelements[site.index].unknowns
                 metric = np.linalg.qr(effects[unknowns].T, "r")
-                demands = Demands(metric, pivots[unknowns], accuracy, setup.is_late)
+                demands = Demands(metric, pivots[unknowns], accuracy, setup.is_late, None)
+                if is_hurried:
+                    demands = replace(demands, is_late=bool, most=POINTS_PER_MODE * len(unknowns))
                 bearable = max(MARGIN * accuracy, 0 if group.has_kinks else unnoticed)
                 tasks.append(_Task(site, group, demands, bearable))
         return tasks

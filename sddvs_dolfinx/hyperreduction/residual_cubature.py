@@ -48,12 +48,14 @@ class Demands:
         pivots: The sizes of the reduced Jacobian's diagonal entries, ``(m,)``.
         accuracy: The bound on the root mean square of weight × |M r| over the instants.
         is_late: Says whether the search must stop short of that.
+        most: It also stops at this many points, unless that is None.
     """
 
     metric: np.ndarray
     pivots: np.ndarray
     accuracy: float
     is_late: Callable[[], bool]
+    most: int | None
 
     @property
     def diagonal_scales(self) -> np.ndarray:
@@ -157,10 +159,12 @@ def _searched(
         equations = _ResidualEquations(*shares, left, right)
         integrals = np.append(np.einsum("ie,ie->e", residuals @ left, right), diagonal)
         most = count * modes if has_all_pairs else size // EQUATIONS_PER_POINT
+        is_last = demands.most is not None or has_all_pairs or size == _MOST_EQUATIONS
+        most = min(most, demands.most or most)
         cubature = fit_cubature(
             equations, integrals, candidates, demands.accuracy, most, cubature, demands.is_late
         )
-        if cubature.is_accurate or len(cubature) < most or has_all_pairs or size == _MOST_EQUATIONS:
+        if cubature.is_accurate or len(cubature) < most or is_last:
             return cubature
         size *= 2
 

@@ -19,17 +19,21 @@ from ..graph.program import Graph
 from ..kernels.pointwise import Integrand, Points
 from ..runtime.limits import CHUNK, chunks
 from ..runtime.parallel import together, united
+from .cubature import POINTS_PER_MODE
 from .polynomials import Expansion, RandomFactor, factor_in
 from .term_groups import PieceKey, TermGroup, TermPiece
-
-#: An empirical cubature needs about this many points for each mode.
-_POINTS_PER_MODE = 6
 
 #: A solve with a cubature takes about this many residuals for each Jacobian.
 _RESIDUALS = 8
 
 #: A solve with a tensor takes about this many passes over it, for residuals and Jacobians.
 _PASSES = 5
+
+#: Integrating more products of modes than this takes longer than fitting a cubature.
+_MOST_PRODUCTS = 10_000
+
+#: That does not matter while it takes at most this many multiplications, which is under a second.
+_LITTLE_WORK = 3e9
 
 #: The tensors are compared with the full quadrature at this many samples.
 _CHECKS = 4
@@ -78,7 +82,9 @@ def exact_tensors(
         }
     )
     count = sum(_count(sources, first.spans) for _, sources in blocks)
-    if not blocks or not _pays(count, group, first.leaves, shape[0]):
+    products = sum(_products_of(sources, first.spans) for _, sources in blocks)
+    is_quick = products <= _MOST_PRODUCTS or products * len(group) * sum(shape) <= _LITTLE_WORK
+    if not (blocks and is_quick and _pays(count, group, first.leaves, shape[0])):
         return None
 
     monomials = {block: _monomials(block[1], first.spans) for block in blocks}
@@ -161,9 +167,14 @@ class _Outline:
 
 def _pays(monomials: int, group: TermGroup, leaves: int, modes: int) -> bool:
     """Whether the tensors take fewer multiplications than a cubature would, and fit the cache."""
-    points = min(len(group), _POINTS_PER_MODE * modes)
+    points = min(len(group), POINTS_PER_MODE * modes)
     by_cubature = points * (_RESIDUALS * (leaves + group.width) + group.width * modes)
     return _PASSES * monomials <= by_cubature and monomials * modes <= CHUNK
+
+
+def _products_of(sources: tuple[int, ...], spans: list[slice]) -> int:
+    """The number of ordered products, which are integrated before they are folded."""
+    return math.prod(spans[k].stop - spans[k].start for k in sources)
 
 
 def _count(sources: tuple[int, ...], spans: list[slice]) -> int:
@@ -192,7 +203,7 @@ def _tensors(
             sources = tuple(outline.field_of[i] for i in leaves)
             entry = leaves, np.broadcast_to(coefficient, len(expansion.rows))
             terms.setdefault((factor, sources), {}).setdefault(result, []).append(entry)
-    sizes = {key: math.prod(spans[k].stop - spans[k].start for k in key[1]) for key in terms}
+    sizes = {key: _products_of(key[1], spans) for key in terms}
     found = {key: np.zeros((size, tests.shape[1])) for key, size in sizes.items()}
     # The products of a chunk should stay in the cache.
     for some in chunks(len(expansion.rows), 8 * max(sizes.values(), default=0)):

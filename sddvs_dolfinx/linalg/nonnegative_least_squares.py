@@ -1,8 +1,8 @@
 """Finds a sparse w ≥ 0 with |G w - b| below a given accuracy.
 
 This is a greedy active-set method. Each pass adds the columns of G that shorten the residual most,
-solves the nonnegative least-squares problem on the chosen columns, and drops those with a weight of
-zero. At the end, the columns that the accuracy can spare are removed.
+solves the least-squares problem on the chosen columns, and drops those whose weights would be
+negative. At the end, the columns that the accuracy can spare are removed.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,8 @@ from typing import Protocol
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
-from ..runtime.precision import ROUND_OFF
+from ..runtime.precision import ROUND_OFF, TINY
 
 #: A pass adds up to this many columns, so that it can use matrix products.
 _ADDED = 16
@@ -78,19 +77,31 @@ class _ActiveSet:
             rows = rows - (rows @ self.span.T) @ self.span
         return rows
 
-    def solved(self, target: np.ndarray) -> tuple["_ActiveSet", np.ndarray]:
-        """The columns that have a positive weight at the optimum, and those weights."""
-        if not len(self.chosen):
-            return self, np.empty(0)
-        projected = self.span @ target
-        weights = scipy.linalg.solve_triangular(self.triangle, projected, check_finite=False)
-        if (weights <= 0).any():
-            lengths, size = np.linalg.norm(self.triangle, axis=0), np.linalg.norm(projected) or 1
-            scaled, _ = scipy.optimize.nnls(
-                self.triangle / lengths, projected / size, maxiter=50 * len(projected)
-            )
-            weights = scaled * size / lengths
-        return self.only(weights > 0), weights[weights > 0]
+    def solved(self, target: np.ndarray, earlier: np.ndarray) -> tuple["_ActiveSet", np.ndarray]:
+        """The columns that keep a positive weight, and their least-squares weights.
+
+        This is the inner loop of Lawson and Hanson (1974). It moves from the ``earlier`` weights of
+        the first columns towards the optimum, and drops each column whose weight reaches zero.
+        """
+        count = len(self.chosen)
+        chosen, triangle, projected = self.chosen, self.triangle, self.span @ target
+        feasible, rotation = np.pad(earlier, (0, count - len(earlier))), np.eye(count, order="F")
+        while len(chosen):
+            kept = slice(len(chosen))
+            along = projected @ rotation[:, kept]
+            weights = scipy.linalg.solve_triangular(triangle[kept], along, check_finite=False)
+            if not len(falling := np.flatnonzero(~(weights > 0))):
+                span = self.span if len(chosen) == count else rotation[:, kept].T @ self.span
+                return _ActiveSet(chosen, span, triangle[kept]), weights
+            shares = feasible[falling] / (feasible[falling] - weights[falling] + TINY)
+            first = int(falling[len(shares) - 1 - shares[::-1].argmin()])
+            feasible = np.delete(feasible + shares.min() * (weights - feasible), first).clip(0)
+            chosen = np.delete(chosen, first)
+            if len(chosen):
+                rotation, triangle = scipy.linalg.qr_delete(
+                    rotation, triangle, first, which="col", overwrite_qr=len(chosen) < count - 1, check_finite=False
+                )
+        return _ActiveSet(chosen, self.span[:0], np.empty((0, 0))), np.empty(0)
 
 
 def sparse_weights(
@@ -116,9 +127,9 @@ def sparse_weights(
         is_independent = np.abs(triangle.diagonal()) > ROUND_OFF * np.linalg.norm(triangle, axis=0)
         active = _ActiveSet(start, span.T, triangle).only(is_independent)
     generator = np.random.default_rng(0)
-    stalls, earlier = 0, np.inf
+    stalls, earlier, weights = 0, np.inf, np.ones(len(active.chosen))
     while True:
-        active, weights = active.solved(target)
+        active, weights = active.solved(target, weights)
         residual = active.outside(target)
         miss = float(np.linalg.norm(residual))
         if not miss <= 0.99 * earlier:
