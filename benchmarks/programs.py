@@ -36,7 +36,10 @@ def _on(domain, test):
 
 
 def _taylor_hood(domain):
-    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
+    parts = [
+        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+        basix.ufl.element("P", "triangle", 1),
+    ]
     return fem.functionspace(domain, basix.ufl.mixed_element(parts))
 
 
@@ -53,7 +56,9 @@ def nozzle(n=16, comm=MPI.COMM_WORLD):
     domain = mesh.create_rectangle(comm, [[0, 0], [3, 1]], [3 * n, n])
     W = _taylor_hood(domain)
     (u, p), (v, q), w = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
-    variables = _uniform(domain, throat=(0.4, 0.9), place=(-0.3, 0.3), offset=(-0.1, 0.1), mu=(1, 3))
+    variables = _uniform(
+        domain, throat=(0.4, 0.9), place=(-0.3, 0.3), offset=(-0.1, 0.1), mu=(1, 3)
+    )
     throat, place, offset, mu = variables
     x, y = ufl.SpatialCoordinate(domain)
     hat = ufl.max_value(1 - abs(x - 1.5), 0)
@@ -96,7 +101,9 @@ def stirred_tank(n=20, comm=MPI.COMM_WORLD):
     (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
     nu, push = variables = _uniform(domain, nu=(0.005, 0.02), push=(5, 15))
     x, y = ufl.SpatialCoordinate(domain)
-    stirring = push * ufl.exp(-20 * ((x - 0.4) ** 2 + (y - 0.5) ** 2)) * ufl.as_vector([0.5 - y, x - 0.4])
+    stirring = (
+        push * ufl.exp(-20 * ((x - 0.4) ** 2 + (y - 0.5) ** 2)) * ufl.as_vector([0.5 - y, x - 0.4])
+    )
     inertia = (u - ufl.split(old)[0]) / dt + ufl.grad(u) * u
     F = ufl.inner(inertia - stirring, v) + nu * ufl.inner(ufl.grad(u), ufl.grad(v))
     F = (F - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx(degree=5)
@@ -110,11 +117,15 @@ def rubber_arm(n=3, comm=MPI.COMM_WORLD):
     domain = mesh.create_box(comm, [[0, 0, 0], [6, 1, 1]], [6 * n, n, n], mesh.CellType.hexahedron)
     V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
     u, v, level = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
-    variables = _uniform(domain, shear=(0.8, 1.2), bulk=(4, 8), weight=(4e-3, 6e-3), side=(2e-3, 6e-3))
+    variables = _uniform(
+        domain, shear=(0.8, 1.2), bulk=(4, 8), weight=(4e-3, 6e-3), side=(2e-3, 6e-3)
+    )
     shear, bulk, weight, side = variables
     stretch = ufl.Identity(3) + ufl.grad(u)
     log_volume, dx = ufl.ln(ufl.det(stretch)), ufl.dx(domain=domain, degree=2)
-    density = shear * ((ufl.inner(stretch, stretch) - 3) / 2 - log_volume) + bulk / 2 * log_volume**2
+    density = (
+        shear * ((ufl.inner(stretch, stretch) - 3) / 2 - log_volume) + bulk / 2 * log_volume**2
+    )
     tip = _on(domain, lambda x: np.isclose(x[0], 6))
     F = ufl.derivative(density * dx, u, v) + level * (weight * v[2] * dx - side * v[1] * tip)
     root = fem.locate_dofs_topological(V, 2, _facets(domain, lambda x: np.isclose(x[0], 0)))

@@ -11,7 +11,13 @@ import numpy as np
 import scipy.stats
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, apply_lifting, assemble_vector, set_bc
+from dolfinx.fem.petsc import (
+    LinearProblem,
+    NonlinearProblem,
+    apply_lifting,
+    assemble_vector,
+    set_bc,
+)
 from moved import at_nodes, moved
 from problems import LU, assign, boundary_dofs, flux, grid
 
@@ -26,7 +32,8 @@ class Script:
 
     ``data`` are the arguments of ``sddvs.dirichletbc``, which the plain script interpolates.
     ``advance`` updates the states there, unless each just takes another Function's values.
-    With ``keeps_matrix``, a linear loop factorises only once, as a careful user's would, on one rank.
+    With ``keeps_matrix``, a linear loop factorises only once, as a careful user's would, on one
+    rank.
     """
 
     forms: tuple

@@ -100,9 +100,10 @@ class Report:
         terms: The numbers of terms, by stage. ``"interface"`` counts the port modes, and
             ``"interior"`` the interior modes. Where the model has them, ``"global"`` counts the
             modes on the whole domain, and ``"points"`` the points of the empirical cubature of
-            nonlinear terms, which is zero if they are all exact tensors. The explicit method adds ``"m_S"`` and ``"m_F"``, the terms of the
-            interface's matrix and load by the paper's formulas, and ``"merged m_S"`` and
-            ``"merged m_F"``, which are what is left once equal factors are merged.
+            nonlinear terms, which is zero if they are all exact tensors. The explicit method adds
+            ``"m_S"`` and ``"m_F"``, the terms of the interface's matrix and load by the paper's
+            formulas, and ``"merged m_S"`` and ``"merged m_F"``, which are what is left once equal
+            factors are merged.
         subdomains: The sizes of each subdomain, by its tag.
         history: The models that training tried, in order. ``plot_convergence`` draws them.
         timings: The seconds that each stage of training took.

@@ -63,7 +63,7 @@ def test_a_bad_time_limit_is_refused(limit):
 def test_too_many_nonlinear_modes_are_named_early_unless_time_is_granted(monkeypatch):
     monkeypatch.setattr(routes, "_MOST_NONLINEAR_MODES", 5)
     problem = cases.warm_conductor().problem()
-    with pytest.raises(sddvs.ConvergenceError, match="does not reduce: .* modes for 81") as caught:
+    with pytest.raises(sddvs.ConvergenceError, match=r"does not reduce: .* modes for 81") as caught:
         problem.train(1e-6)
     assert caught.value.model.report.full_solves == 16
     assert caught.value.model.validate(3).mean < 0.1
@@ -75,7 +75,7 @@ def test_a_model_that_is_slow_and_far_off_is_given_up_only_if_the_clock_agrees(m
     problem = blocks(3, 12, 3).problem()
     assert problem.train(1e-6).report.error < 1e-6
     monkeypatch.setattr(speedup, "_seconds", lambda *_: 1e3)
-    with pytest.raises(sddvs.ConvergenceError, match="does not reduce.*longer than a full solve"):
+    with pytest.raises(sddvs.ConvergenceError, match=r"does not reduce.*longer than a full"):
         problem.train(1e-6)
 
 

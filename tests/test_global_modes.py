@@ -57,7 +57,10 @@ def test_every_kind_of_problem_gets_them_from_its_answers(make, from_ports):
 def test_the_default_is_as_cheap_as_one_subdomain(name, n):
     script = getattr(programs, name)(n)
     script.options = {"snes_linesearch_type": "none", "snes_atol": 1e-11}
-    model, whole = keeps_tol(script, 1e-3, 3, subdomains=3), keeps_tol(script, 1e-3, 1, subdomains=1)
+    model, whole = (
+        keeps_tol(script, 1e-3, 3, subdomains=3),
+        keeps_tol(script, 1e-3, 1, subdomains=1),
+    )
     assert model.report.terms["global"]
     assert model._model.evaluator.work < 2 * whole._model.evaluator.work
     assert model.report.full_solves < 1.5 * whole.report.full_solves

@@ -14,7 +14,7 @@ from support import distance, uniform
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.condensed import decisions
-from sddvs_dolfinx.full_order import newton
+from sddvs_dolfinx.full_order import newton, newton_steps
 from sddvs_dolfinx.rom import evaluator
 from sddvs_dolfinx.rom.model import ReducedModel
 
@@ -78,7 +78,7 @@ def test_a_full_solve_gets_past_a_cusp(monkeypatch):
     samples = problem.sample(400, 1)[[105, 118, 146, 147, 225, 318, 391]]
     for found, near in zip(problem.solve(samples), problem.solve(samples * 1.002), strict=True):
         assert distance(found, near) < 5e-3
-    monkeypatch.setattr(newton, "_AHEAD", ())
+    monkeypatch.setattr(newton_steps, "_AHEAD", ())
     monkeypatch.setattr(newton.Newton, "line_searches", lambda _: [None])
     with pytest.raises(sddvs.ConvergenceError, match="shorter steps"):
         problem.solve(samples)

@@ -47,7 +47,7 @@ def fine():
     script = nonlinear_blocks(2, 36, only=1)
     with pytest.MonkeyPatch.context() as patch:
         keep_ports(patch)
-        patch.setattr("sddvs_dolfinx.hyperreduction.fitter._MOST_DEGREE", 0)
+        patch.setattr("sddvs_dolfinx.hyperreduction.term_sites._MOST_DEGREE", 0)
         return script, script.problem().train(1e-4)
 
 
@@ -69,7 +69,7 @@ def test_the_estimate_follows_the_error_and_sees_the_cubature(fine):
 
 def test_a_poor_cubature_is_seen_by_the_estimate_and_the_verdict(monkeypatch):
     monkeypatch.setattr("sddvs_dolfinx.hyperreduction.fitter._SHARE", 300)
-    monkeypatch.setattr("sddvs_dolfinx.hyperreduction.fitter._MOST_DEGREE", 0)
+    monkeypatch.setattr("sddvs_dolfinx.hyperreduction.term_sites._MOST_DEGREE", 0)
     script = nonlinear_blocks(2, 36, only=1)
     model = keeps_tol(script, 1e-3)
     ratios = model.error_estimate(model.sample(10, 5)) / trajectory_errors(model, script, 10, 5)

@@ -1,4 +1,4 @@
-"""Files of versions 2 and 3, damaged member by member, are refused within caps on memory and time."""
+"""Saved files, damaged member by member, are refused within caps on memory and time."""
 
 import os
 import subprocess

@@ -42,7 +42,8 @@ def modes_of_answers(
 ) -> np.ndarray | None:
     """The POD modes within ``error`` of a candidate's answers, if they look cheaper online.
 
-    Each column has one mode's coefficients in the candidate's basis. The ``unusual`` samples are among those that it learns from. Collective.
+    Each column has one mode's coefficients in the candidate's basis. The ``unusual`` samples are
+    among those that it learns from. Collective.
     """
     found, comm = None, training.comm
     if training.is_nonlinear and candidate.projection and candidate.projection.is_global:
@@ -129,4 +130,6 @@ def _scaled_answers(model: ReducedModel, samples: np.ndarray) -> np.ndarray:
     norms = norms[is_solved]
     usual = norms.sum(axis=0) / max(len(norms), 1)
     scales = np.divide(usual, norms, out=np.zeros_like(norms), where=norms > 0).max(axis=1)
-    return found.reshape(len(samples), steps, -1)[is_solved] * scales[:, None, None] / np.sqrt(steps)
+    return (
+        found.reshape(len(samples), steps, -1)[is_solved] * scales[:, None, None] / np.sqrt(steps)
+    )

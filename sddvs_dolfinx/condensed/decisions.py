@@ -38,6 +38,9 @@ _TIGHT_FIT = 1 / 5
 #: Within this many times the aim, a slow round is more often short of modes than of snapshots.
 _NEAR = 30
 
+#: A sample is costly from this many multiplications on, which take about a tenth of a millisecond.
+_COSTLY_SAMPLE = 2e6
+
 #: The most numbers in the projected terms (512 MiB), which every rank holds.
 _MOST_ENTRIES = 2**26
 
@@ -72,17 +75,27 @@ class Cutoff:
 
 @dataclass(frozen=True)
 class Standing:
-    """A candidate's mean error on its own snapshots (``fit``), and as forecast (``expected``)."""
+    """A candidate's mean error on its own snapshots (``fit``), and as forecast (``expected``).
+
+    A candidate that ``is_oversized`` is trained beyond the aim, so that its answers can be cut to
+    far fewer modes. Their truncation may then take most of the allowed error.
+    """
 
     aim: float
     fit: float
     expected: float
     cutoff: Cutoff
+    is_oversized: bool = False
+
+    @property
+    def target(self) -> float:
+        """The error that the rounds work towards."""
+        return self.aim / OVERSHOOT if self.is_oversized else self.aim
 
     @property
     def looks_ready(self) -> bool:
         """Whether the candidate is worth the full solves of a test."""
-        return SAFETY * max(self.expected, self.fit) <= self.aim
+        return SAFETY * self.expected <= self.target and SAFETY * self.fit <= self.aim
 
     def excess_of_global_modes(self, expected: float) -> float:
         """Their forecast, over the largest with which they are tested in the candidate's place.
@@ -105,6 +118,18 @@ class Standing:
     def needs_finer_cutoff(self) -> bool:
         """Whether the cut-off keeps the error up, and not a lack of snapshots."""
         return self.fits_poorly and self.fit > BLAME * self.expected and self.can_refine
+
+
+def is_oversized(training: Training, candidate: Candidate) -> bool:
+    """Whether a sample costs so much that a further round is worth a smaller model.
+
+    That round is cheap for a steady linear model with global modes, whose cost grows as their cube.
+    It is not tried where an error that is already small might not get smaller.
+    """
+    model, history = candidate.model, training.ledger.history
+    is_dense = model.is_steady_and_linear and len(model.superelements) == 1
+    gains = len(history) > 1 and PROGRESS * history[-1].estimate < history[-2].estimate
+    return is_dense and gains and model.evaluator.work > _COSTLY_SAMPLE
 
 
 def error_on_snapshots(training: Training, candidate: Candidate) -> float:
@@ -156,10 +181,17 @@ def for_the_outputs(
     return aim, cutoff.scaled(step if aim < training.aim else max(step, 1 / OVERSHOOT))
 
 
-def keeps_the_outputs(training: Training, candidate: Candidate, condensed: Candidate) -> bool:
-    """Whether global modes fit the outputs well, or hardly worse than the condensed model does."""
-    excess = _excess_of_outputs(training, candidate)
-    return excess <= 1 or excess <= PROGRESS * _excess_of_outputs(training, condensed)
+def output_excess_of_global_modes(
+    training: Training, smaller: Candidate, ready: Candidate
+) -> float:
+    """At most one if they fit the outputs well, or hardly worse than the model they came from.
+
+    They were not made from these snapshots, and so may take twice the share of a POD that was.
+    """
+    excess = _excess_of_outputs(training, smaller) * ERROR_SHARE / BLAME
+    if excess <= 1:
+        return excess
+    return excess / max(1, PROGRESS * _excess_of_outputs(training, ready) * ERROR_SHARE / BLAME)
 
 
 def is_unstable(standing: Standing, forecast: Forecast) -> bool:
@@ -182,7 +214,7 @@ def solves_to_add(standing: Standing, history: list[Round], snapshots: int) -> i
     rate = np.log(earlier / standing.expected) / (snapshots - solves)
     if not history:
         rate /= _SLOWING
-    needed = np.ceil(np.log(OVERSHOOT * standing.expected / standing.aim) / rate)
+    needed = np.ceil(np.log(OVERSHOOT * standing.expected / standing.target) / rate)
     return int(np.clip(needed, max(2, int(LEAST_GROWTH * snapshots)), most))
 
 

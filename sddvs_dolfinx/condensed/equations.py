@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..hyperreduction.fitter import CubatureFitter, CubatureSetup
+from ..hyperreduction.fitter import CubatureFitter
+from ..hyperreduction.term_sites import CubatureSetup
 from ..kernels.sparsity import Superelement
 from ..subdomains.affine_problem import AffineProblem, Subdomain
 from ..subdomains.modes import Projection
@@ -70,7 +71,9 @@ class ReducedEquations:
         weights = weights_of(problem, snapshots, self.dof_sizes)
         solved = [(s.sample, s.values, w) for s, w in zip(snapshots, weights, strict=True)]
         with ledger.stopwatch("quadrature"):
-            return self._cubatures.added_to(projection, tests, solved, cutoff, estimate, ledger.must_end())
+            return self._cubatures.added_to(
+                projection, tests, solved, cutoff, estimate, ledger.must_end()
+            )
 
 
 def projected(subdomain: Subdomain, trial: np.ndarray, test: np.ndarray) -> Superelement:

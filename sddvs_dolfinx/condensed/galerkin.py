@@ -51,9 +51,13 @@ class GalerkinReduction:
         self._tests = None
         if is_mixed:
             sizes = self._scale * np.sqrt(self._problem.layout.subspace_sizes)
-            self._tests = LocalTests(equations.energy, sizes, self._skeleton.is_lopsided, has_states)
+            self._tests = LocalTests(
+                equations.energy, sizes, self._skeleton.is_lopsided, has_states
+            )
         self._learners = {
-            s: InteriorLearner(subdomain, training, self._scale, self._skeleton.subspaces_of(s), self._tests)
+            s: InteriorLearner(
+                subdomain, training, self._scale, self._skeleton.subspaces_of(s), self._tests
+            )
             for s, subdomain in self._skeleton.subdomains.items()
             if not subdomain.is_one_term
         }
@@ -131,7 +135,9 @@ class GalerkinReduction:
                     local[s] = exact_modes(subdomain, trace)
                     test = trace
                     if self._tests is not None:
-                        test = self._tests.on_ports(trace, skeleton.subspaces_of(s)[subdomain.outer])
+                        test = self._tests.on_ports(
+                            trace, skeleton.subspaces_of(s)[subdomain.outer]
+                        )
                     superelement = _condense(subdomain, local[s], test)
                 else:
                     local[s], test = self._learners[s].modes(
@@ -176,8 +182,8 @@ def _condense(subdomain: Subdomain, modes: np.ndarray, test: np.ndarray) -> Supe
     """The exact static condensation of a subdomain whose operator is one term, θ(ξ) A.
 
     With the Schur complement S of A and the condensed loads F_l, the superelement is θ ΦᵀSΦ and
-    Σ_l θ_l ΦᵀF_l. Both are read from the fluxes of the extended ``modes``. ``test`` is Φ, with any weights
-    that its equations have.
+    Σ_l θ_l ΦᵀF_l. Both are read from the fluxes of the extended ``modes``. ``test`` is Φ, with any
+    weights that its equations have.
     """
     count = test.shape[1]
     fluxes = test.T @ (subdomain.matrix.term(0)[subdomain.outer] @ modes)
@@ -186,5 +192,3 @@ def _condense(subdomain: Subdomain, modes: np.ndarray, test: np.ndarray) -> Supe
     return Superelement(
         np.arange(count), subdomain.factors, matrices, subdomain.load_factors, loads
     )
-
-

@@ -2,9 +2,9 @@
 
     Tᵀ A(ξ) W y = Tᵀ f(ξ).
 
-Port modes save full solves, but if a few inputs act everywhere, a global basis is far smaller. It is
-the POD basis either of the snapshots themselves, or of a model's answers (``compression.py``). The
-test basis T is W, unless the space is mixed (``stability.py``).
+Port modes save full solves, but if a few inputs act everywhere, a global basis is far smaller. It
+is the POD basis either of the snapshots themselves, or of a model's answers (``compression.py``).
+The test basis T is W, unless the space is mixed (``stability.py``).
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -53,7 +53,9 @@ class GlobalReduction:
     def _merger(self) -> TermMerger:
         return TermMerger(self._training, np.unique(joined(self._problem.factors)))
 
-    def fit(self, snapshots: Sequence[Snapshot], cutoff: float, most: int | None = None) -> Projection:
+    def fit(
+        self, snapshots: Sequence[Snapshot], cutoff: float, most: int | None = None
+    ) -> Projection:
         """The equations on modes that miss the snapshots by ``cutoff``, or on ``most`` modes."""
         comm = self._training.comm
         columns = [columns_of(self._problem, snapshot, cutoff) for snapshot in snapshots]
@@ -82,7 +84,9 @@ class GlobalReduction:
         problem, layout = self._problem, self._problem.layout
         modes[layout.own_fixed] = 0
         if count := modes.shape[1]:  # orthonormal modes give the unknowns no units
-            inverse = scipy.linalg.solve_triangular(self._triangle([modes], self._weights), np.eye(count))
+            inverse = scipy.linalg.solve_triangular(
+                self._triangle([modes], self._weights), np.eye(count)
+            )
             for rows in chunks(len(modes), count):
                 modes[rows] = modes[rows] @ inverse
         trial, interface = layout.on_free_dofs(modes)
@@ -93,7 +97,9 @@ class GlobalReduction:
 
         graph = problem.graph.copy()
         superelement = _summed(problem, self._shares(trial, tests), count)
-        if self._training.has_interpolation and 0 < count < _TERMS_MATTER * len(superelement.factors):
+        if self._training.has_interpolation and 0 < count < _TERMS_MATTER * len(
+            superelement.factors
+        ):
             superelement = self._merger.merged(graph, superelement, ERROR_SHARE * cutoff)
         unknowns = graph.given(count)
         if all(layout.comm.allgather(all(self._equations.is_symmetric.values()))):

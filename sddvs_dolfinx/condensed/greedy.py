@@ -1,6 +1,5 @@
 """The greedy algorithm of the condensed method: fit, estimate, and solve the worst samples."""
 
-import os
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,6 @@ from ..training.forecast import Forecast, forecast_errors, worst_apart
 from ..training.settings import (
     ERROR_SHARE,
     OVERSHOOT,
-    PROGRESS,
     SAFETY,
     SMALL_POOL,
     UNUSUAL_SAMPLES,
@@ -30,7 +28,10 @@ from .global_modes import GlobalReduction
 from .novelty import Novelty, novelty_of
 
 #: How often global modes are tried, each time with a smaller error, before they are given up.
-_GLOBAL_TRIES = 4
+_GLOBAL_TRIES = 5
+
+#: Each try lowers that error by this factor more than seems needed.
+_SPARE = 1.25
 
 #: A nonlinear training that must end before its first fit makes a model with this many modes.
 _QUICK_MODES = 24
@@ -73,8 +74,13 @@ class CondensedMethod:
                 is_best = best is None or forecast.mean() < best[0]
                 return Proposal(training, candidate if is_best or not best else best[1])
             fit = decisions.error_on_snapshots(training, candidate)
-            standing = Standing(training.aim, fit, forecast.mean(), self._cutoff)
-            if os.environ.get("V"): import time; print(f"  t={time.process_time():.1f} global={self._is_global} n={len(snapshots)} {candidate.terms} cutoff {self._cutoff.value:.1e} fit {fit:.1e} expected {standing.expected:.1e} median {np.median(forecast.estimates):.1e} aim {training.aim:.1e} work {candidate.model.evaluator.work:.1e}", flush=True)
+            standing = Standing(
+                training.aim,
+                fit,
+                forecast.mean(),
+                self._cutoff,
+                decisions.is_oversized(training, candidate),
+            )
 
             if standing.looks_ready:
                 if (finer := decisions.for_the_outputs(training, candidate, standing)) is None:
@@ -177,6 +183,7 @@ class CondensedMethod:
     def _cheapest(self, ready: Candidate, forecast: Forecast, standing: Standing) -> Proposal:
         """Propose global modes from its answers if they are cheaper, and look as ready as it."""
         training, error = self._training, self._global_share * self._training.aim
+        error *= SAFETY if standing.is_oversized else 1
         unusual = list(forecast.worst(UNUSUAL_SAMPLES // 4))
         for _ in range(_GLOBAL_TRIES):
             if training.ledger.must_end():
@@ -189,10 +196,11 @@ class CondensedMethod:
             if not is_worth_it(candidate.model, ready.model):
                 break
             its_own = forecast_errors(training, candidate.model, len(forecast.samples))
-            if os.environ.get("V"): import time; print(f"  t={time.process_time():.1f} compressed {candidate.terms} error {error:.1e} expected {its_own.mean():.1e} work {candidate.model.evaluator.work:.1e}", flush=True)
             excess = standing.excess_of_global_modes(its_own.mean())
-            if excess <= 1 and decisions.keeps_the_outputs(training, candidate, ready):
+            if excess <= 1:
+                excess = decisions.output_excess_of_global_modes(training, candidate, ready)
+            if excess <= 1:
                 return Proposal(training, candidate, its_own)
             unusual += list(its_own.worst(UNUSUAL_SAMPLES // 4))
-            error /= np.clip(excess**2, PROGRESS, 1 / ERROR_SHARE) if excess > 1 else OVERSHOOT
+            error /= min(_SPARE * excess, 1 / ERROR_SHARE)
         return Proposal(training, ready, forecast)

@@ -28,11 +28,17 @@ class InteriorLearner:
     of a full one, so only the snapshots are used.
 
     ``scale`` is the typical size of a dof in each sub-space, and misses are kept relative to it.
-    ``subspaces`` has the sub-space of each free dof, and ``tests`` is None unless there are several.
+    ``subspaces`` has the sub-space of each free dof, and ``tests`` is None unless there are
+    several.
     """
 
     def __init__(
-        self, subdomain: Subdomain, training: Training, scale: np.ndarray, subspaces: np.ndarray, tests: LocalTests | None
+        self,
+        subdomain: Subdomain,
+        training: Training,
+        scale: np.ndarray,
+        subspaces: np.ndarray,
+        tests: LocalTests | None,
     ) -> None:
         problem, typical = training.problem, training.typical
         self._subdomain, self._values, self._pool = subdomain, problem.values, training.rows

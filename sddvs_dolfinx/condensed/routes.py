@@ -1,7 +1,5 @@
 """Chooses between port modes and global modes, and sees early if neither will do."""
 
-import os
-
 import numpy as np
 
 from ..kernels.sparsity import joined
@@ -101,7 +99,6 @@ def prefers_global(training: Training, novelty: Novelty) -> bool:
     if (steps := slope_steps(training)) is not None and not training.snapshots.accuracy:
         by_global /= 1 + len(steps) / 2
     saving = _NONLINEAR_SAVING if training.is_nonlinear else _SAVING
-    if os.environ.get("V"): print("  ", novelty, round(by_global), round(by_ports), flush=True)
     return by_global + TEST_SOLVES <= saving * (by_ports + TEST_SOLVES)
 
 
@@ -129,7 +126,7 @@ def why_it_will_not_reduce(training: Training, novelty: Novelty, is_global: bool
     """The cause for the user, if a nonlinear problem will need too many modes, or else nothing."""
     if not training.is_nonlinear or _widest(training, novelty, is_global) <= _MOST_NONLINEAR_MODES:
         return ""
-    limit = f"nonlinear terms cannot be made cheap with more than about {_MOST_NONLINEAR_MODES}"
+    limit = f"over {_MOST_NONLINEAR_MODES} would be needed, which is too many for nonlinear terms"
     return _cause(training, novelty.global_modes, novelty.of_global, limit)
 
 

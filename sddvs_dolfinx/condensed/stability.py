@@ -8,13 +8,12 @@ sub-spaces, and Ā is the typical matrix. The test modes are
 
     T = D W + δ Ā⁻ᵀ G W,
 
-which is the idea of T-coercivity (Ciarlet 2012). A larger share δ is more accurate. It is lowered
+which is the idea of T-coercivity. A larger share δ is more accurate. It is lowered
 until the reduced matrix has a positive definite symmetric part on many samples, and a time step
 does not grow. A problem with no such energy gets T = Ā⁻ᵀ W, which makes the typical reduced matrix
 the identity.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,7 +97,6 @@ class StableTests:
             growths[share] = self._growth(tried[share])
             if growths[share] <= np.log(_MOST_GROWTH):
                 break
-        if os.environ.get("V"): print("   definite", counts, len(self._rows), growths, energy)
         if min(growths.values(), default=np.inf) > np.log(_MOST_GROWTH):
             # The problem itself may grow, so this is only a reason to compare.
             adjoints = self._supremizers(modes, np.ones_like(energy.is_weak))

@@ -32,9 +32,13 @@ class TermMerger:
             if training.comm.rank == 0:
                 columns = list(range(problem.sampled.width))
                 far = training.rows[:SMALL_POOL].copy()
-                far[:, columns] = problem.sampled.draw_far(len(far), np.random.default_rng(0), columns)
+                far[:, columns] = problem.sampled.draw_far(
+                    len(far), np.random.default_rng(0), columns
+                )
                 count = min(max(_SAMPLES_PER_TERM * len(factors), 4 * SMALL_POOL), POOL_SIZE)
-                found = _principal_axes(problem.values(np.vstack([training.rows[:count], far]), factors))
+                found = _principal_axes(
+                    problem.values(np.vstack([training.rows[:count], far]), factors)
+                )
         self._sizes, self._values, self._axes, self._count = training.comm.bcast(found)
 
     def merged(self, graph: Graph, superelement: Superelement, accuracy: float) -> Superelement:

@@ -20,7 +20,8 @@ from ..errors import ConvergenceError
 from ..rom.error_estimate import relative
 from ..stages.stage import Stage
 from .interfaces import SolveRequest
-from .newton import NewtonFailedError, NewtonStepSolver
+from .newton import NewtonFailedError
+from .newton_steps import NewtonStepSolver
 from .system import LoadAssembler
 
 #: A solution within this relative distance of its prediction confirms the prediction.
@@ -99,7 +100,9 @@ class Branch(NewtonStepSolver):
             if found := self._tried(sample, self._newton.first_guess):
                 return found
             failures.append(self._failure)
-            if (median != sample).any() and (start := self._tried(median, self._newton.first_guess)):
+            if (median != sample).any() and (
+                start := self._tried(median, self._newton.first_guess)
+            ):
                 break
         else:
             raise self._failed(sample, failures[0], None)

@@ -16,7 +16,7 @@ from .iterated import Iterated
 from .krylov_steps import KrylovSteps
 from .linear_steps import LinearSteps
 from .loop import StageLoop
-from .newton import NewtonSteps
+from .newton_steps import NewtonSteps
 from .quadrature_check import checked_assembler, may_be_miscompiled
 from .step_loads import StepLoads
 from .system import LoadAssembler
@@ -83,7 +83,7 @@ class FullOrderModel:
         return self._source.snapshots(samples, request)
 
     def changes(self, sample: np.ndarray, solution: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """As ``Iterated.changes``. The result has no columns unless the problem is one linear solve."""
+        """As ``Iterated.changes``. It has no columns unless the problem is one linear solve."""
         if isinstance(self._source, Iterated):
             return self._source.changes(sample, solution, others)
         return np.empty((len(solution), 0))

@@ -106,7 +106,8 @@ def _scales(samples: np.ndarray) -> np.ndarray:
 def _interpolant(samples: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray] | None:
     """The width and the weights of inverse multiquadrics about the samples, if they help.
 
-    They must halve the error at a sample that is left out, which Rippa's formula (1999) gives.
+    They must halve the error at a sample that is left out, which is its weight over its diagonal
+    entry in the inverse matrix.
     """
     squares = scipy.spatial.distance.cdist(*[samples * _scales(samples)] * 2, "sqeuclidean")
     least, best = np.linalg.norm(values) / 2, None

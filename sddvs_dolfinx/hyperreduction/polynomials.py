@@ -4,6 +4,7 @@ Each term is a product θ(ξ) c(x) times some leaves. The random factor θ depen
 and the coefficient c only on position.
 """
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
@@ -52,17 +53,19 @@ def expansions(
 
     A coefficient such as 1 / (1 + ξ c(x)), which a moved mesh brings, is no sum of products. But
     c is often constant in each of a few regions, and each of those then gets an expansion. That
-    rounds c, so the caller must compare the result with the integrand. ``width`` is the number of columns of a sample.
+    rounds c, so the caller must compare the result with the integrand. ``width`` is the number of
+    columns of a sample.
     """
     nodes = _entangled(integrand)
-    constants, labels = np.empty((1, 0)), np.zeros(len(data), int)
+    constants: np.ndarray = np.empty((1, 0))
+    labels: np.ndarray = np.zeros(len(data), int)
     if nodes:
         values = _fixed_values(integrand, nodes, data, width)
         if not np.isfinite(values).all():
             return None
-        unit = 2.0 ** np.frexp(_SAME * max(np.abs(values).max(), 1))[1]
-        constants, labels = np.unique(np.round(values / unit) + 0.0, axis=0, return_inverse=True)
-        constants *= unit
+        unit = 2.0 ** math.frexp(_SAME * max(float(np.abs(values).max()), 1))[1]
+        rounded: np.ndarray = unit * np.round(values / unit) + 0.0
+        constants, labels = np.unique(rounded, axis=0, return_inverse=True)
     if len(constants) > _MOST_REGIONS:
         return None
     found = []

@@ -182,14 +182,18 @@ def _shares(
     """
     term, instants, slopes = piece.term, piece.instants, piece.tangent.slopes
     parts, padding = [], ((0, 0), (0, width - term.width), (0, 0))
-    for some, found in term.results(instants.fields, instants.rows, instants.coefficients(term), rows):
+    for some, found in term.results(
+        instants.fields, instants.rows, instants.coefficients(term), rows
+    ):
         shape = len(some), term.width, -1
         tests = (term.tests_at(some) @ piece.test).reshape(shape)
         leaves = term.table.operator[spread(some, slopes.shape[2])][:, : len(piece.trial)]
         trials = (leaves @ piece.trial).reshape(len(some), -1, tests.shape[2])
         diagonals = (tests * (slopes[some] @ trials)).sum(axis=1) * demands.diagonal_scales
         results = (found * _weights(piece)).reshape(shape)
-        parts.append((np.pad(results, padding), np.pad(tests @ demands.metric.T, padding), diagonals))
+        parts.append(
+            (np.pad(results, padding), np.pad(tests @ demands.metric.T, padding), diagonals)
+        )
     return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -42,7 +42,6 @@ _CHECKS = 4
 _MOST_MISS = 1e-10
 
 
-
 @dataclass(frozen=True)
 class ExactTensors:
     """The arrays of a ``Cubature`` that is a polynomial."""
@@ -54,7 +53,10 @@ class ExactTensors:
 
 
 def exact_tensors(
-    group: TermGroup, expansions: dict[PieceKey, list[Expansion]], shape: tuple[int, int], width: int
+    group: TermGroup,
+    expansions: dict[PieceKey, list[Expansion]],
+    shape: tuple[int, int],
+    width: int,
 ) -> ExactTensors | None:
     """The tensors of a group of one kind, or None if a cubature would be cheaper. Collective.
 
@@ -89,11 +91,13 @@ def exact_tensors(
 
     monomials = {block: _monomials(block[1], first.spans) for block in blocks}
     stops = np.cumsum([len(own) for own in monomials.values()])
-    rows = {block: slice(stop - len(monomials[block]), stop) for block, stop in zip(blocks, stops, strict=True)}
-    keys = {id(piece): key for key, piece in group.pieces.items()}
+    rows = {
+        block: slice(stop - len(monomials[block]), stop)
+        for block, stop in zip(blocks, stops, strict=True)
+    }
 
     def of_piece(piece: TermPiece) -> np.ndarray:
-        key, found = keys[id(piece)], np.zeros((count, sum(shape)))
+        key, found = piece.key, np.zeros((count, sum(shape)))
         used = np.unique(piece.probes.indices)
         tests = np.hstack([piece.test, piece.probes[:, used].toarray()])
         columns = np.append(np.arange(shape[0]), shape[0] + used)
@@ -105,7 +109,9 @@ def exact_tensors(
         return found
 
     tensor = group.summed(of_piece, count, sum(shape))
-    terms = [(node, tuple(own)) for (node, _), listed in monomials.items() for own in listed.tolist()]
+    terms = [
+        (node, tuple(own)) for (node, _), listed in monomials.items() for own in listed.tolist()
+    ]
     results, slopes = _written(graph, leaves, terms, shape[0])
     integrand = Integrand(graph.program(), leaves[:0], leaves, results)
     points = Points(integrand, np.empty((1, 0)), np.eye(len(leaves))[None], first.nodes)
@@ -158,7 +164,11 @@ class _Outline:
         regions = [
             (
                 own.integrand,
-                {(f, tuple(field_of[i] for i in leaves)) for p in own.polynomials for f, leaves in p},
+                {
+                    (f, tuple(field_of[i] for i in leaves))
+                    for p in own.polynomials
+                    for f, leaves in p
+                },
             )
             for own in expansions
         ]
@@ -213,7 +223,9 @@ def _tensors(
         tested = (term.tests_at(rows) @ tests).reshape(len(rows), term.width, -1)
         for key, by_result in terms.items():
             for result, entries in by_result.items():
-                products = _products([(c[some, None], [sides[i] for i in own]) for own, c in entries])
+                products = _products(
+                    [(c[some, None], [sides[i] for i in own]) for own, c in entries]
+                )
                 found[key] += products.T @ tested[:, result]
     return found
 

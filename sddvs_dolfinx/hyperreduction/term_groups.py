@@ -27,6 +27,7 @@ class TermPiece:
     """One term in one subdomain.
 
     Attributes:
+        key: Its kind and its subdomain.
         tangent: Its linearisation at the typical solution.
         trial: The trial modes on the subdomain's free dofs, ``(dofs, m)``.
         test: The test modes, of the same shape.
@@ -35,6 +36,7 @@ class TermPiece:
         instants: The solutions on which its cubature is fitted.
     """
 
+    key: PieceKey
     term: NonlinearTerm
     tangent: Tangent
     trial: np.ndarray
@@ -98,8 +100,10 @@ class TermGroup:
                 yield key, start, start + count
             start += count
 
-    def gathered[T](self, of_piece: Callable[[TermPiece, np.ndarray], T], rows: np.ndarray) -> dict[PieceKey, T]:
-        """Call a function with each piece and its share of some ascending ``rows``, if it has any."""
+    def gathered[T](
+        self, of_piece: Callable[[TermPiece, np.ndarray], T], rows: np.ndarray
+    ) -> dict[PieceKey, T]:
+        """Call a function with each piece that has some of the ascending ``rows``, and those."""
         with together(self.comm):
             own = {
                 key: of_piece(self.pieces[key], some - start)
@@ -118,10 +122,10 @@ class TermGroup:
         """The terms at a cubature's points."""
         factors = np.zeros(len(self))
         factors[cubature.rows] = cubature.factors
-        starts = {id(self.pieces[key]): start for key, start, _ in self.spans()}
+        starts = {key: start for key, start, _ in self.spans()}
 
         def at_rows(piece: TermPiece, rows: np.ndarray) -> KindAtPoints:
-            own = EmpiricalCubature(rows, factors[starts[id(piece)] + rows])
+            own = EmpiricalCubature(rows, factors[starts[piece.key] + rows])
             on_dofs = piece.term.weighted_tests(own)
             return KindAtPoints(
                 piece.term.table.points(piece.fields, rows),

@@ -80,7 +80,7 @@ class _ActiveSet:
     def solved(self, target: np.ndarray, earlier: np.ndarray) -> tuple["_ActiveSet", np.ndarray]:
         """The columns that keep a positive weight, and their least-squares weights.
 
-        This is the inner loop of Lawson and Hanson (1974). It moves from the ``earlier`` weights of
+        This is the inner loop of the Lawson-Hanson method. It moves from the ``earlier`` weights of
         the first columns towards the optimum, and drops each column whose weight reaches zero.
         """
         count = len(self.chosen)
@@ -99,13 +99,23 @@ class _ActiveSet:
             chosen = np.delete(chosen, first)
             if len(chosen):
                 rotation, triangle = scipy.linalg.qr_delete(
-                    rotation, triangle, first, which="col", overwrite_qr=len(chosen) < count - 1, check_finite=False
+                    rotation,
+                    triangle,
+                    first,
+                    which="col",
+                    overwrite_qr=len(chosen) < count - 1,
+                    check_finite=False,
                 )
         return _ActiveSet(chosen, self.span[:0], np.empty((0, 0))), np.empty(0)
 
 
 def sparse_weights(
-    columns: ColumnSource, target: np.ndarray, accuracy: float, most: int, start: np.ndarray, is_late: Callable[[], bool] = bool
+    columns: ColumnSource,
+    target: np.ndarray,
+    accuracy: float,
+    most: int,
+    start: np.ndarray,
+    is_late: Callable[[], bool] = bool,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Choose columns of G and positive weights w for them.
 

@@ -166,7 +166,9 @@ class Problem(Tabulated):
         """
         names = self._discrete.outputs.names
         methods = list(offline.METHODS)
-        request = checked_request(tol, method, seed, samples, terms, output_tol, time_limit, names, methods)
+        request = checked_request(
+            tol, method, seed, samples, terms, output_tol, time_limit, names, methods
+        )
         self._renew()
         require_agreement(self._comm, "train", *vars(request).values())
         self._kept.release()  # its factors would double the memory

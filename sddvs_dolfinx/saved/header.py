@@ -3,7 +3,16 @@
 from dataclasses import is_dataclass
 from functools import cache
 from types import UnionType
-from typing import Union, Any, NotRequired, TypedDict, get_args, get_origin, get_type_hints, is_typeddict
+from typing import (
+    Any,
+    NotRequired,
+    TypedDict,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+    is_typeddict,
+)
 
 from ..report import Report
 

@@ -210,7 +210,9 @@ class DofLayout:
     def on_free_dofs(self, owned: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """The rows of the free dofs of this rank's subdomains, and of the interface. Collective."""
         interiors, interface = self.split(owned)
-        rows = {s: np.concatenate([interiors[s], interface[p.trace]]) for s, p in self.patches.items()}
+        rows = {
+            s: np.concatenate([interiors[s], interface[p.trace]]) for s, p in self.patches.items()
+        }
         return rows, interface.copy()  # a view would hold on to the interiors
 
     def on_subdomains(self, owned: np.ndarray) -> dict[int, np.ndarray]:

@@ -72,7 +72,15 @@ def acceptance_test(proposal: Proposal) -> Verdict:
     reasons = [_Reason.RANDOM] * TEST_SOLVES + [_Reason.WORST_ESTIMATE] * len(worst)
     solved = len(first.estimates)
     test = _Evidence(
-        training, candidate, forecast, survey, weights, first, first.errors, reasons[:solved], solved < len(samples)
+        training,
+        candidate,
+        forecast,
+        survey,
+        weights,
+        first,
+        first.errors,
+        reasons[:solved],
+        solved < len(samples),
     )
     test = test.with_solves(rare, _Reason.RARE_OUTPUT)
     verdict = test.verdict()
@@ -111,7 +119,10 @@ class _Evidence:
             return replace(self, is_cut_short=True)
         snapshots = self.training.solve(samples, self.candidate.guess_for(samples))
         errors = self.errors.joined(true_errors(self.training, self.candidate, snapshots))
-        reasons, is_cut_short = self.reasons + [reason] * len(snapshots), len(snapshots) < len(samples)
+        reasons, is_cut_short = (
+            self.reasons + [reason] * len(snapshots),
+            len(snapshots) < len(samples),
+        )
         return replace(self, errors=errors, reasons=reasons, is_cut_short=is_cut_short)
 
     def _at(self, reason: _Reason, values: np.ndarray) -> np.ndarray:
@@ -160,7 +171,9 @@ class _Evidence:
         if not np.isfinite(errors.total + errors.of_modes).all():
             return OutputVerdict(np.inf, np.inf, tolerance, blames_modes)
         rare = self._at(_Reason.RARE_OUTPUT, errors.total)
-        measured = max(self._at(_Reason.RANDOM, errors.total).mean(), rare @ self.weights[: len(rare)])
+        measured = max(
+            self._at(_Reason.RANDOM, errors.total).mean(), rare @ self.weights[: len(rare)]
+        )
         forecast_bound = self._forecast_bound(errors.of_modes)
         bound = max(measured, self._sampled_bound(errors.total), forecast_bound)
         # Round-off is in the full solves too, and has no tail for a margin to guard against.

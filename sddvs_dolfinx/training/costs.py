@@ -35,12 +35,16 @@ def dense_work(model: ReducedModel, sizes: np.ndarray) -> np.ndarray:
     evaluator, superelements = model.evaluator, model.superelements
     if evaluator.is_steady_and_linear:
         terms = len(np.unique(np.concatenate([own.factors for own in superelements])))
-        matrix = (terms * sizes**2 + sizes**3 / 3) / (1 if evaluator.system.plan.fronts.mirror else 2)
+        matrix = (terms * sizes**2 + sizes**3 / 3) / (
+            1 if evaluator.system.plan.fronts.mirror else 2
+        )
         return matrix + (evaluator.work - evaluator.system_work) * sizes / len(model.unknowns)
     # A step's cost grows with the entries of the superelements. That of a nonlinear term grows
     # faster, since it needs more points too.
     power = 2.0
     if model.nonlinearity:
         power = 2.5
-        superelements = [superelements[i] for i in {c.superelement for c in model.nonlinearity.cubatures}]
+        superelements = [
+            superelements[i] for i in {c.superelement for c in model.nonlinearity.cubatures}
+        ]
     return evaluator.work * sizes**power / sum(len(own.unknowns) ** power for own in superelements)

@@ -10,8 +10,8 @@ from ..sampling.far_apart import far_apart, standardised
 from .calibration import Calibration
 from .context import Training
 from .costs import work_of_a_solve
-from .snapshots import unzipped
 from .settings import FEWEST_SAMPLES, NEGLIGIBLE, POOL_SIZE, RARE
+from .snapshots import unzipped
 
 #: Each new snapshot is picked from this many of the samples with the largest estimates.
 _LISTED = 24

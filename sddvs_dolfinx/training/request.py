@@ -50,8 +50,14 @@ def checked_request(
 def _seconds(time_limit: Any) -> float | None:
     if time_limit is None:
         return None
-    if isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not float(time_limit) > 0:
-        raise InputError(f"time_limit must be a positive number of seconds, or None, not {time_limit!r}.")
+    if (
+        isinstance(time_limit, bool)
+        or not isinstance(time_limit, Real)
+        or not float(time_limit) > 0
+    ):
+        raise InputError(
+            f"time_limit must be a positive number of seconds, or None, not {time_limit!r}."
+        )
     return float(time_limit)
 
 

@@ -110,7 +110,7 @@ class Snapshots:
                 yield Snapshot(sample, steps, norms, reached, slopes)
 
     def take_slopes(self, steps: np.ndarray | None) -> None:
-        """Give later snapshots their derivatives along each row of ``steps``, where that is cheap."""
+        """Give later snapshots their derivatives along the rows of ``steps``, if that is cheap."""
         self._steps = steps
 
     def refine(self, accuracy: float, guess: Guess | None = None) -> None:
