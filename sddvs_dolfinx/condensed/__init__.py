@@ -2,5 +2,6 @@
 
 A *port* is a piece of the interface between subdomains. Each port has a few port modes (Eftang and
 Patera 2013), and each subdomain has a reduced basis for its interior. ``galerkin.py`` builds both
-from snapshots, and ``greedy.py`` decides which snapshots to solve.
+from snapshots, and ``global_modes.py`` builds one basis for the whole domain instead. ``routes.py``
+chooses between them, and ``greedy.py`` decides which snapshots to solve.
 """

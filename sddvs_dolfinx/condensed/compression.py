@@ -81,7 +81,7 @@ def _most_modes(training: Training, model: ReducedModel) -> int:
     spent = training.ledger.full_solves * work_of_a_solve(training)
     answers = max(spent, _FREE_SOLVES * work_of_a_solve()) / work * _each(model)
     room = memory() / (8 * _COPIES * training.problem.layout.size)
-    return int(min(cheaper, answers / _PER_MODE, room))
+    return int(min(float(cheaper), answers / _PER_MODE, room))
 
 
 def _each(model: ReducedModel) -> int:

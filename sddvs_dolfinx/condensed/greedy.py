@@ -176,8 +176,8 @@ class CondensedMethod:
             samples = training.draw(count)
             if self._is_global:  # with few inputs, random samples would leave gaps
                 pool, known = training.draw(SMALL_POOL), unzipped(training.snapshots.kept)[0]
-                points = np.split(standardised(np.vstack([pool, known])), [len(pool)])
-                samples = pool[far_apart(*points, count=count)]
+                points = standardised(np.vstack([pool, known]))
+                samples = pool[far_apart(points[: len(pool)], points[len(pool) :], count)]
             training.solve(samples, is_test=False)
 
     def _cheapest(self, ready: Candidate, forecast: Forecast, standing: Standing) -> Proposal:

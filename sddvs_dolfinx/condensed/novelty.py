@@ -102,4 +102,6 @@ def novelty_of(
     whole = triangle_of([np.vstack([np.empty((0, stops[-1])), *triangles])], stops[-1], comm)
     by_global, modes = squares(whole, known, 1)
     distances = np.sqrt([squares(whole, 1, 1)[0], by_global, total(comm, by_ports)]).mean(axis=1)
-    return comm.bcast(Novelty(known, *distances.tolist(), modes, int(total(comm, counts).max())))
+    at_first, of_global, of_ports = distances.tolist()
+    widest = int(total(comm, counts).max())
+    return comm.bcast(Novelty(known, at_first, of_global, of_ports, modes, widest))

@@ -153,7 +153,7 @@ class StableTests:
         is_of_state = states == np.arange(len(problem.scheme.weights))[:, None]
         values = problem.values(rows, self._nodes), problem.values(rows, nodes)
         for factors, loads, weights in zip(*values, problem.weights(rows), strict=True):
-            by_state = np.hstack(np.tensordot(is_of_state * loads, terms.carried, 1))
+            by_state = np.hstack([*np.tensordot(is_of_state * loads, terms.carried, 1)])
             try:
                 solutions = np.linalg.solve(np.tensordot(factors, terms.matrices, 1), by_state)
                 step = np.kron(weights[:, :1], solutions)
