@@ -9,7 +9,9 @@ from support import Square, true_errors
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.problem.discretisation import Discretisation
+from sddvs_dolfinx.training import acceptance
 from sddvs_dolfinx.training.calibration import Calibration
+from sddvs_dolfinx.training.forecast import upper_mean
 
 
 @pytest.fixture
@@ -56,6 +58,17 @@ def test_more_solves_take_the_place_of_an_estimate_that_misses_the_error(case, m
     model = case.problem().train(1e-4)
     assert model.report.full_solves == usual.full_solves + 24
     assert model.report.error == pytest.approx(true_errors(model, case).mean(), rel=0.2)
+
+
+def test_scatter_alone_calls_for_more_solves_and_not_for_more_modes(case, monkeypatch):
+    usual = case.problem().train(1e-4).report
+
+    def wide_at_first(values):
+        return 1.0 if len(values) == 6 else upper_mean(values)
+
+    monkeypatch.setattr(acceptance, "upper_mean", wide_at_first)
+    report = case.problem().train(1e-4).report
+    assert (report.terms, report.full_solves) == (usual.terms, usual.full_solves + 6)
 
 
 def test_an_error_that_keeps_tol_but_swamps_the_spread_warns(monkeypatch):

@@ -57,9 +57,13 @@ class Cutoff:
 
     @staticmethod
     def first(training: Training) -> "Cutoff":
-        """Trajectories cost so much that a few more modes are the cheaper way to pass the test."""
+        """Trajectories cost so much that a few more modes are the cheaper way to pass the test.
+
+        An aim that was lowered for an output has those to spare already.
+        """
         cutoff = Cutoff(training.aim).scaled(ERROR_SHARE)
-        return cutoff.scaled(1 / OVERSHOOT) if training.problem.time_grid.width else cutoff
+        needs_spare = training.problem.time_grid.width and training.aim == training.goal
+        return cutoff.scaled(1 / OVERSHOOT) if needs_spare else cutoff
 
     def for_global(self, training: Training) -> float:
         """A linear model may have spare global modes, since its answers will show the best ones."""

@@ -14,7 +14,7 @@ does not grow. A problem with no such energy gets T = Ā⁻ᵀ W, which makes th
 the identity.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -27,8 +27,9 @@ from .energy import Energy
 #: The shares δ that are tried in turn. At one, the supremizers weigh as much as the energy.
 _SHARES = 64.0, 8.0, 1.0, 1 / 8, 1 / 64
 
-#: The matrix is tried where each factor is least and largest, and at this many random samples.
-_RANDOM_SAMPLES = 32
+#: The matrix is tried at the typical sample, where each factor is least and largest, and at random
+#: samples, up to this many in all.
+_TRIED = 48
 
 #: The growth of a time step is tried at this many of them, since eigenvalues cost far more.
 _GROWTH_SAMPLES = 16
@@ -73,9 +74,17 @@ class StableTests:
         self._loads = list(united(training.comm, loads))
         factors = problem.values(training.rows, self._nodes)
         extreme = np.unique([factors.argmin(axis=0), factors.argmax(axis=0)])
-        extreme = np.random.default_rng(0).permutation(extreme)[: 4 * _RANDOM_SAMPLES]
-        rows = training.rows[np.append(extreme, np.arange(_RANDOM_SAMPLES))]
+        extreme = np.random.default_rng(0).permutation(extreme)[: 3 * _TRIED // 4]
+        rows = training.rows[np.append(extreme, np.arange(_TRIED - 1 - len(extreme)))]
         self._rows = np.vstack([training.typical, rows])
+        #: What is projected is ``_mixing`` times the affine terms, and has these ``_factors``. With
+        #: very many terms, that is the tried matrices themselves.
+        self._mixing, self._factors = (
+            np.eye(len(self._nodes)),
+            problem.values(self._rows, self._nodes),
+        )
+        if len(self._nodes) > _TRIED:
+            self._mixing, self._factors = self._factors, np.eye(_TRIED)
 
     def for_modes(self, modes: np.ndarray, trial: OnSubdomains) -> OnSubdomains:
         """The test modes, for the same trial modes on the owned dofs and on the subdomains."""
@@ -118,12 +127,14 @@ class StableTests:
     ) -> list[_ReducedTerms]:
         """The terms for each of some choices of the test modes."""
         comm, shape = self._training.comm, (len(tests) * count, count)
-        matrices, loads = (np.zeros((len(own), *shape)) for own in (self._nodes, self._loads))
+        matrices, loads = (np.zeros((len(own), *shape)) for own in (self._mixing, self._loads))
         with together(comm):
             for s, subdomain in self._problem.subdomains.items():
                 test = np.hstack([own[s] for own in tests])
-                places = np.searchsorted(self._nodes, subdomain.factors)
-                np.add.at(matrices, places, subdomain.matrix.between(test, trial[s]))
+                mixing = self._mixing[:, np.searchsorted(self._nodes, subdomain.factors)]
+                used = mixing.any(axis=1)
+                mixed = replace(subdomain.matrix, values=mixing[used] @ subdomain.matrix.values)
+                matrices[used] += mixed.between(test, trial[s])
                 if (carried := subdomain.carried) is not None:
                     free = carried.matrix.block(slice(None), slice(len(test)))
                     terms = free.between(test, trial[s])[carried.terms]
@@ -138,7 +149,7 @@ class StableTests:
         parts = terms.matrices + terms.matrices.mT
         flags = [
             not scipy.linalg.lapack.dpotrf(np.tensordot(factors, parts, 1))[1]
-            for factors in self._problem.values(self._rows, self._nodes)
+            for factors in self._factors
         ]
         return self._training.comm.bcast(flags[0] * sum(flags))
 
@@ -147,11 +158,10 @@ class StableTests:
         if not self._loads:
             return 0.0
         problem, radii = self._problem, [1.0]
-        samples = self._rows[:_GROWTH_SAMPLES, : problem.sampled.width]
-        rows = problem.time_grid.rows(samples, problem.time_grid.typical)
+        rows = self._rows[:_GROWTH_SAMPLES]
         states, nodes = np.array(self._loads).T
         is_of_state = states == np.arange(len(problem.scheme.weights))[:, None]
-        values = problem.values(rows, self._nodes), problem.values(rows, nodes)
+        values = self._factors[:_GROWTH_SAMPLES], problem.values(rows, nodes)
         for factors, loads, weights in zip(*values, problem.weights(rows), strict=True):
             by_state = np.hstack([*np.tensordot(is_of_state * loads, terms.carried, 1)])
             try:

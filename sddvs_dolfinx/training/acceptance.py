@@ -14,6 +14,7 @@ estimate does not follow an error.
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import starmap
 
 import numpy as np
 
@@ -28,13 +29,14 @@ from .settings import (
     BLAME,
     FORECAST_MARGIN,
     NEGLIGIBLE,
+    PROGRESS,
     SAFETY,
     SURPRISE,
     TEST_SOLVES,
     THOROUGH_TEST_SOLVES,
     UNUSUAL_SAMPLES,
 )
-from .true_errors import TrueErrors, true_errors
+from .true_errors import OutputErrors, TrueErrors, true_errors
 from .verdict import ComponentVerdict, OutputVerdict, Verdict
 
 
@@ -162,6 +164,11 @@ class _Evidence:
         is_within_reach = bool(components.within_reach(tol)[index])
         return ComponentVerdict(components.names[index], error, bound / tol, is_within_reach)
 
+    def _measured(self, errors: OutputErrors) -> float:
+        """An output's mean error, by plain sampling or by importance sampling of a rare event."""
+        rare = self._at(_Reason.RARE_OUTPUT, errors.total)
+        return max(self._at(_Reason.RANDOM, errors.total).mean(), rare @ self.weights[: len(rare)])
+
     def _of_output(self, name: str, tolerance: OutputTolerance) -> OutputVerdict:
         comm, errors = self.training.comm, self.errors.outputs[name]
         seen = tolerance.usual.least(Scale.of(comm, self._at(_Reason.RANDOM, errors.exact)))
@@ -170,10 +177,7 @@ class _Evidence:
         blames_modes = bool(errors.of_modes.sum() >= BLAME * errors.total.sum())
         if not np.isfinite(errors.total + errors.of_modes).all():
             return OutputVerdict(np.inf, np.inf, tolerance, blames_modes)
-        rare = self._at(_Reason.RARE_OUTPUT, errors.total)
-        measured = max(
-            self._at(_Reason.RANDOM, errors.total).mean(), rare @ self.weights[: len(rare)]
-        )
+        measured = self._measured(errors)
         forecast_bound = self._forecast_bound(errors.of_modes)
         bound = max(measured, self._sampled_bound(errors.total), forecast_bound)
         # Round-off is in the full solves too, and has no tail for a margin to guard against.
@@ -181,15 +185,23 @@ class _Evidence:
         return OutputVerdict(tolerance.relative(measured), excess, tolerance, blames_modes)
 
     def is_undecided(self, verdict: Verdict) -> bool:
-        """Whether only the scatter of the random solves keeps the solution from passing.
+        """Whether only the scatter of the random solves keeps the candidate from passing.
 
         More of them then cost no more than a second test would, and spare the model further modes.
         """
-        training, count = self.training, self.reasons.count(_Reason.RANDOM)
-        if verdict.meets_aim or self.is_cut_short or count >= THOROUGH_TEST_SOLVES:
+        count = self.reasons.count(_Reason.RANDOM)
+        if verdict.is_accepted or self.is_cut_short or count >= THOROUGH_TEST_SOLVES:
             return False
         expected = max(self.forecast.mean(), self._forecast_bound(self.errors.solution))
-        return FORECAST_MARGIN * expected <= training.aim and verdict.error <= training.aim
+        if max(FORECAST_MARGIN * expected, verdict.error) > self.training.goal:
+            return False
+
+        def may_pass(name: str, output: OutputVerdict) -> bool:
+            errors = self.errors.outputs[name]
+            likely = max(self._measured(errors), self._forecast_bound(errors.of_modes))
+            return output.excess <= 1 or output.tolerance.excess(SAFETY * PROGRESS * likely) <= 1
+
+        return verdict.component_excess <= 1 and all(starmap(may_pass, verdict.outputs.items()))
 
     def doubts_the_estimate(self, verdict: Verdict) -> bool:
         """Whether something has passed on the strength of an estimate that does not follow it."""
