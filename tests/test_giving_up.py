@@ -8,7 +8,7 @@ from stepped_cases import heat, trajectory_errors
 from support import true_errors
 
 import sddvs_dolfinx as sddvs
-from sddvs_dolfinx.condensed import routes
+from sddvs_dolfinx.condensed import obstacles
 from sddvs_dolfinx.runtime.progress import Deadline
 from sddvs_dolfinx.training import speedup
 from sddvs_dolfinx.training.ledger import Ledger
@@ -61,7 +61,7 @@ def test_a_bad_time_limit_is_refused(limit):
 
 
 def test_too_many_nonlinear_modes_are_named_early_unless_time_is_granted(monkeypatch):
-    monkeypatch.setattr(routes, "_MOST_NONLINEAR_MODES", 5)
+    monkeypatch.setattr(obstacles, "_MOST_NONLINEAR_MODES", 5)
     problem = cases.warm_conductor().problem()
     with pytest.raises(sddvs.ConvergenceError, match=r"does not reduce: .* modes for 81") as caught:
         problem.train(1e-6)
@@ -71,7 +71,7 @@ def test_too_many_nonlinear_modes_are_named_early_unless_time_is_granted(monkeyp
 
 
 def test_a_model_that_is_slow_and_far_off_is_given_up_only_if_the_clock_agrees(monkeypatch):
-    monkeypatch.setattr(routes, "work_of_a_solve", lambda _: 1)
+    monkeypatch.setattr(obstacles, "work_of_a_solve", lambda _: 1)
     problem = blocks(3, 12, 3).problem()
     assert problem.train(1e-6).report.error < 1e-6
     monkeypatch.setattr(speedup, "_seconds", lambda *_: 1e3)

@@ -53,10 +53,9 @@ def test_every_kind_of_problem_gets_them_from_its_answers(make, from_ports):
     assert model._model.evaluator.work < before._model.evaluator.work
 
 
-@pytest.mark.parametrize(("name", "n"), [("nozzle", 4), ("footing", 5), ("rubber_arm", 1)])
+@pytest.mark.parametrize(("name", "n"), [("nozzle", 4), ("footing", 5)])
 def test_the_default_is_as_cheap_as_one_subdomain(name, n):
     script = getattr(programs, name)(n)
-    script.options = {"snes_linesearch_type": "none", "snes_atol": 1e-11}
     model, whole = (
         keeps_tol(script, 1e-3, 3, subdomains=3),
         keeps_tol(script, 1e-3, 1, subdomains=1),

@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from problems import flux
+from programs import rubber_arm
 from scripts import Script
 from stepped_cases import trajectory_errors
 from support import distance, uniform
@@ -82,6 +83,15 @@ def test_a_full_solve_gets_past_a_cusp(monkeypatch):
     monkeypatch.setattr(newton.Newton, "line_searches", lambda _: [None])
     with pytest.raises(sddvs.ConvergenceError, match="shorter steps"):
         problem.solve(samples)
+
+
+def test_a_slender_body_gets_full_steps_where_the_line_search_stalls():
+    script, xi = rubber_arm(1), np.array([0.883618, 7.54135, 0.0047616, 0.00558647])
+    script.options = {"snes_linesearch_type": "none", "snes_atol": 1e-11}
+    exact = next(script.steps(xi)).copy()
+    assert distance(script.problem().solve(xi, step=0), exact) < 1e-8
+    with pytest.raises(sddvs.ConvergenceError, match="MAX_IT"):
+        script.problem(petsc_options={"snes_linesearch_type": "bt"}).solve(xi, step=0)
 
 
 def test_a_cusp_in_a_materials_law(monkeypatch):

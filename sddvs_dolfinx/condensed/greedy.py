@@ -19,7 +19,7 @@ from ..training.settings import (
 )
 from ..training.snapshots import unzipped
 from ..training.verdict import Verdict
-from . import decisions, routes
+from . import decisions, obstacles, routes
 from .compression import is_worth_it, modes_of_answers
 from .decisions import Cutoff, Standing
 from .equations import ReducedEquations
@@ -71,8 +71,9 @@ class CondensedMethod:
             candidate = self._fitted()
             forecast = forecast_errors(training, candidate.model, training.request.samples)
             if training.ledger.must_end():
-                is_best = best is None or forecast.mean() < best[0]
-                return Proposal(training, candidate if is_best or not best else best[1])
+                if best is not None and best[0] <= forecast.mean():
+                    return Proposal(training, best[1])
+                return Proposal(training, candidate, forecast)
             fit = decisions.error_on_snapshots(training, candidate)
             standing = Standing(
                 training.aim,
@@ -149,7 +150,7 @@ class CondensedMethod:
         training = self._training
         if is_held_back or training.ledger.must_end():
             return False
-        if reason := routes.why_it_does_not_reduce(training, candidate, standing.expected):
+        if reason := obstacles.why_it_does_not_reduce(training, candidate, standing.expected):
             training.ledger.note(reason)
             if training.ledger.must_end():
                 return False
@@ -169,7 +170,7 @@ class CondensedMethod:
                 self._choose(novelty)
             if not (count := routes.solves_before_a_fit(training, novelty, self._is_global)):
                 return
-            if reason := routes.why_it_will_not_reduce(training, novelty, self._is_global):
+            if reason := obstacles.why_it_will_not_reduce(training, novelty, self._is_global):
                 training.ledger.note(reason)
                 if training.ledger.must_end():
                     return

@@ -104,8 +104,8 @@ class Iterated:
             return np.empty((len(solution), 0))
         free = solution.copy()
         free[self._system.fixed] = 0
-        residuals = self._split.residuals(np.vstack([sample, others]), free)
-        return self._solver.precondition(np.nan_to_num(residuals[1:] - residuals[0])).T
+        changes = self._split.residual_changes(sample, others, free)
+        return self._solver.precondition(np.nan_to_num(changes)).T
 
     def _accuracy_for(self, request: SolveRequest) -> float:
         accuracy = _SLACK * request.accuracy if self._has_slack else request.accuracy

@@ -97,13 +97,14 @@ class SplitSystems:
             lambda x: summed(matrix @ layout.fetched(x)), summed(np.concatenate(loads)), data
         )
 
-    def residuals(self, samples: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """f - A x, with a row for each sample."""
+    def residual_changes(self, sample: np.ndarray, others: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """How f - A x changes from a sample to each of some others, as rows."""
         layout = self._problem.layout
-        fetched, shares = layout.fetched(x), np.zeros((layout.fetched_size, len(samples)))
+        fetched, shares = layout.fetched(x), np.zeros((layout.fetched_size, len(others)))
         with together(layout.comm):
             nodes = [own for d in self._subdomains for own in (d.factors, d.load_factors)]
-            found = self._values(samples, nodes)
+            # The factors are subtracted first, since the terms of a residual cancel.
+            found = [own[1:] - own[0] for own in self._values(np.vstack([sample, others]), nodes)]
             for d, places, factors, load_factors in zip(
                 self._subdomains, layout.places(), found[::2], found[1::2], strict=True
             ):
