@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .jit import inner_kernel
-from .lanes import load, magnitude, read, spread, spread_for, store
+from .jit import inlined_kernel, inner_kernel
+from .lanes import load, magnitude, read, spread, spread_for, store, width_of
 from .lone_solver import (
     accumulate_alone,
     factorise_alone,
@@ -19,6 +19,14 @@ from .lone_solver import (
     subtract_product_alone,
 )
 from .sparsity import TABLE_TILE, TILE, Fronts, Plan, Table
+
+#: So many columns are updated together, so that a panel that is too large for the processor's
+#: nearer caches is fetched once for all of them. It is a multiple of ``TILE``.
+_BLOCK = 8
+
+#: An update scales at most so many slots at once. With eight lanes they take 16 KiB, which leaves
+#: room in the nearest cache for the rows that they multiply.
+_MOST_SCALED = 256
 
 
 @inner_kernel
@@ -117,8 +125,10 @@ def factorise(
 ) -> None:
     """Factorise A = X0 D⁻¹ X1ᵀ in place: left-looking within a front, right-looking between them.
 
-    Each front is taken ``TILE`` columns at a time. ``scaled`` is scratch space for the rows of the
-    other factor that go with those columns, times the inverse pivots.
+    Each front is eliminated ``TILE`` columns at a time. At the start of each ``_BLOCK`` columns,
+    the share of all earlier ones is subtracted from the whole block. A later tile of the block then
+    lacks only the share of the tiles before it. ``scaled`` is scratch space for ``_scale``, with at
+    least ``TILE`` slots for each unknown.
     """
     if panels.ndim == 3:  # Numba compiles only the branch that holds
         factorise_alone(fronts, panels, scaled, inverse_pivots)
@@ -126,48 +136,133 @@ def factorise(
     shapes, rows, row_slots, mirror = fronts.shapes, fronts.rows, fronts.row_slots, fronts.mirror
     column_starts, column_slots = fronts.column_starts, fronts.column_slots
     sides = 2 if mirror else 1
+    room = min(scaled.size // width_of(scaled), _MOST_SCALED)
     for front in range(len(shapes)):
         width, height = shapes[front, 0], shapes[front, 1]
         slot, index = shapes[front, 2], shapes[front, 3]
         pivot = rows[index]
         start = 0
         while start < height:
-            stop = min(start + TILE, width if start < width else height)
-            done = min(start, width)
-            # Subtract the finished columns' share from these columns, here or in a later front.
-            for side in range(sides if done else 0):
-                own, other = side * mirror, slot + (1 - side) * mirror
-                for k in range(done):
-                    for j in range(TILE):
-                        entry = load(panels, other + min(start + j, stop - 1) * width + k)
-                        store(scaled, TILE * k + j, entry * load(inverse_pivots, pivot + k))
-                for top in range(start, height, TILE):
-                    tile = _tile(panels, slot + own + top * width, width, scaled, done)
-                    first, last = top, min(top + TILE, height)
-                    for j in range(start, stop):
-                        base = column_starts[index + j]
-                        shift = own + column_slots[index + j]
-                        for i in range(max(first, j), last):
-                            target = row_slots[np.uint64(base + i)] + shift
-                            update = tile[j - start][i - top]
-                            store(panels, target, load(panels, target) - update)
-            # Those that are this front's own are then eliminated one by one.
-            for j in range(start, min(stop, width)):
+            # Subtract the share of the columns from ``first`` to ``done``, as many at once as there
+            # is room for. It goes to those from ``start`` to ``stop``, here or in later fronts.
+            within = start % _BLOCK if start < width else 0
+            first, done = start - within if within else 0, min(start, width)
+            stop = min(start + (TILE if within else _BLOCK), width if start < width else height)
+            padded = stop - start + (start - stop) % TILE
+            while first < done:
+                depth = done - first if (done - first) * padded <= room else room // padded
                 for side in range(sides):
-                    own, other = slot + side * mirror, slot + (1 - side) * mirror
-                    for k in range(start, j):
-                        entry = load(panels, other + j * width + k)
-                        weight = entry * load(inverse_pivots, pivot + k)
-                        for row in range(own + j * width, own + height * width, width):
-                            update = load(panels, row + k) * weight
-                            store(panels, row + j, load(panels, row + j) - update)
-                store(inverse_pivots, pivot + j, spread(1.0) / load(panels, slot + j * width + j))
+                    own, other = side * mirror, slot + (1 - side) * mirror + start * width + first
+                    count = stop - start
+                    _scale(
+                        panels, other, width, count, depth, inverse_pivots, pivot + first, scaled
+                    )
+                    for top in range(start, height, TILE):
+                        row = slot + own + top * width
+                        for left in range(start, min(top + 1, stop), TILE):
+                            at = (left - start) * depth
+                            a, b, c, d = _tile(panels, row + first, width, scaled, at, depth)
+                            if top > left and left + TILE <= width and top + TILE <= height:
+                                _subtract_tile(panels, row + left, width, (a, b, c, d))
+                                continue
+                            # The tile is cut by the diagonal or an edge, or is for later fronts.
+                            for j in range(left, min(left + TILE, stop)):
+                                base = read(column_starts, index + j) + top
+                                shift = own + read(column_slots, index + j)
+                                for i in range(TILE):
+                                    if j <= top + i < height:
+                                        target = read(row_slots, base + i) + shift
+                                        store(panels, target, load(panels, target) - a[i])
+                                a, b, c = b, c, d
+                first += depth
+            if start < width:
+                stop = min(start + TILE, width)
+                _eliminate(panels, slot, mirror, width, height, inverse_pivots, pivot, start, stop)
             start = stop
 
 
+@inlined_kernel
+def _scale(
+    panels: np.ndarray,
+    slot: int,
+    width: int,
+    count: int,
+    depth: int,
+    inverse_pivots: np.ndarray,
+    pivot: int,
+    scaled: np.ndarray,
+) -> None:
+    """Copy ``count`` rows of ``depth`` entries, times the inverse pivots, as ``_tile`` reads them.
+
+    They become the scaled columns. Copies of the last row fill the last tile.
+    """
+    for top in range(0, count, TILE):
+        for k in range(depth):
+            weight = load(inverse_pivots, pivot + k)
+            for i in range(TILE):
+                entry = load(panels, slot + min(top + i, count - 1) * width + k)
+                store(scaled, top * depth + TILE * k + i, entry * weight)
+
+
+@inlined_kernel
+def _subtract_tile(panels: np.ndarray, slot: int, width: int, tile: Any) -> None:
+    a, b, c, d = tile
+    for i in range(TILE):
+        row = slot + i * width
+        store(panels, row, load(panels, row) - a[i])
+        store(panels, row + 1, load(panels, row + 1) - b[i])
+        store(panels, row + 2, load(panels, row + 2) - c[i])
+        store(panels, row + 3, load(panels, row + 3) - d[i])
+
+
+@inlined_kernel
+def _eliminate(
+    panels: np.ndarray,
+    slot: int,
+    mirror: int,
+    width: int,
+    height: int,
+    inverse_pivots: np.ndarray,
+    pivot: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Eliminate at most ``TILE`` columns of a front, which lack only each other's shares."""
+    sides = 2 if mirror else 1
+    below = stop if stop - start == TILE else height
+    for j in range(start, stop):
+        for side in range(sides):
+            own, other = slot + side * mirror, slot + (1 - side) * mirror
+            for k in range(start, j):
+                weight = load(panels, other + j * width + k) * load(inverse_pivots, pivot + k)
+                for i in range(j, below):
+                    row = own + i * width
+                    store(panels, row + j, load(panels, row + j) - load(panels, row + k) * weight)
+        store(inverse_pivots, pivot + j, spread(1.0) / load(panels, slot + j * width + j))
+    # Below a whole tile, one pass over the rows serves all four columns. They are called a to d,
+    # and ``cb`` is the multiple of b that is subtracted from c.
+    for side in range(sides if below < height else 0):
+        own, other = slot + side * mirror + start, slot + (1 - side) * mirror + start * (width + 1)
+        p, q = load(inverse_pivots, pivot + start), load(inverse_pivots, pivot + start + 1)
+        ba = load(panels, other + width) * p
+        ca, cb = load(panels, other + 2 * width) * p, load(panels, other + 2 * width + 1) * q
+        da, db = load(panels, other + 3 * width) * p, load(panels, other + 3 * width + 1) * q
+        dc = load(panels, other + 3 * width + 2) * load(inverse_pivots, pivot + start + 2)
+        for i in range(below, height):
+            row = own + i * width
+            a = load(panels, row)
+            b = load(panels, row + 1) - a * ba
+            c = load(panels, row + 2) - a * ca - b * cb
+            store(panels, row + 1, b)
+            store(panels, row + 2, c)
+            store(panels, row + 3, load(panels, row + 3) - a * da - b * db - c * dc)
+
+
 @inner_kernel
-def _tile(panels: np.ndarray, slot: int, width: int, scaled: np.ndarray, depth: int) -> Any:
-    """Multiply four rows of a panel by the four scaled columns, keeping the sums in registers."""
+def _tile(
+    panels: np.ndarray, slot: int, width: int, scaled: np.ndarray, at: int, depth: int
+) -> Any:
+    """Multiply four rows of a panel by four scaled columns, keeping the sums in registers."""
     zero = spread(0.0)
     a = b = c = d = (zero, zero, zero, zero)
     for k in range(depth):
@@ -177,10 +272,10 @@ def _tile(panels: np.ndarray, slot: int, width: int, scaled: np.ndarray, depth: 
             load(panels, slot + 2 * width + k),
             load(panels, slot + 3 * width + k),
         )
-        a = add_multiple(a, x, load(scaled, TILE * k))
-        b = add_multiple(b, x, load(scaled, TILE * k + 1))
-        c = add_multiple(c, x, load(scaled, TILE * k + 2))
-        d = add_multiple(d, x, load(scaled, TILE * k + 3))
+        a = add_multiple(a, x, load(scaled, at + TILE * k))
+        b = add_multiple(b, x, load(scaled, at + TILE * k + 1))
+        c = add_multiple(c, x, load(scaled, at + TILE * k + 2))
+        d = add_multiple(d, x, load(scaled, at + TILE * k + 3))
     return a, b, c, d
 
 
