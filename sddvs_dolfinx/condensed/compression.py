@@ -6,14 +6,17 @@ import numpy as np
 import scipy.linalg
 
 from ..linalg.pod import pod_rank, triangle_of
+from ..rom.error_estimate import relative
 from ..rom.model import ReducedModel
 from ..runtime.allowance import memory
-from ..runtime.limits import chunks
+from ..runtime.limits import SPARE_ROOM, chunks
 from ..runtime.parallel import Serial, together
+from ..training.calibration import Calibration
 from ..training.candidate import Candidate
 from ..training.context import Training
 from ..training.costs import dense_work, work_of_a_solve
-from ..training.settings import POOL_SIZE
+from ..training.forecast import Forecast
+from ..training.settings import FEWEST_SAMPLES, POOL_SIZE
 
 #: Below this many multiplications a sample, the call itself costs more than the solve.
 _LEAST_WORK = 1000
@@ -58,6 +61,37 @@ def modes_of_answers(
 
 def is_worth_it(compressed: ReducedModel, model: ReducedModel) -> bool:
     return _GAIN * compressed.evaluator.work < model.evaluator.work
+
+
+class AnswerReference:
+    """A model's answers at some samples, with which smaller models are compared. Collective."""
+
+    def __init__(self, training: Training, model: ReducedModel, samples: np.ndarray) -> None:
+        self._comm, self._model = training.comm, model
+        self._free = [slice(model.port_count), slice(model.port_count + 1, None)]
+        self._steps, self._counts = model.time_grid.estimated
+        room = max(SPARE_ROOM // (len(self._steps) * len(model.coefficient_nodes)), FEWEST_SAMPLES)
+        self._samples = np.array_split(samples[:room], self._comm.size)[self._comm.rank]
+        with training.ledger.stopwatch("estimates"), together(self._comm):
+            self._answers = model.at_steps(self._samples, model.coefficient_nodes, self._steps)
+
+    def distances(self, smaller: ReducedModel, modes: np.ndarray) -> Forecast:
+        """How far the answers are apart, if the unknowns' ``modes`` have these coefficients."""
+        with together(self._comm):
+            found = smaller.at_steps(self._samples, smaller.unknowns, self._steps)
+            sizes = self._norms(self._answers, [slice(None)])
+            misses = self._norms(found @ modes.T - self._answers, self._free)
+            own = np.nan_to_num(relative(misses, sizes), nan=np.inf)
+            own[~np.isfinite(sizes).all(axis=1)] = 0  # the model's own forecast counts those
+        samples, distances = map(
+            np.concatenate, zip(*self._comm.allgather((self._samples, own)), strict=True)
+        )
+        return Forecast(samples, np.c_[distances, np.zeros(len(samples))], Calibration())
+
+    def _norms(self, coefficients: np.ndarray, groups: Sequence[slice]) -> np.ndarray:
+        """Those of each sample in each sub-space, on some groups of modes."""
+        squares = np.sum([self._model.squared_norms(coefficients, own) for own in groups], axis=0)
+        return np.sqrt(self._counts @ squares.reshape(-1, len(self._steps), squares.shape[1]))
 
 
 def _weighted_lengths(training: Training, candidate: Candidate) -> np.ndarray:

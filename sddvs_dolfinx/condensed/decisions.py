@@ -101,12 +101,13 @@ class Standing:
         """Whether the candidate is worth the full solves of a test."""
         return SAFETY * self.expected <= self.target and SAFETY * self.fit <= self.aim
 
-    def excess_of_global_modes(self, expected: float) -> float:
-        """Their forecast, over the largest with which they are tested in the candidate's place.
+    @property
+    def room_for_global_modes(self) -> float:
+        """The mean distance from the candidate at which global modes are tested in its place.
 
-        They add their share of the aim to the error, also of a candidate that is only just ready.
+        The two errors add up in squares. Even a candidate that is only just ready leaves some room.
         """
-        return expected / max(self.aim / SAFETY, (1 + SAFETY * ERROR_SHARE) * self.expected)
+        return max(np.sqrt(max((self.aim / SAFETY) ** 2 - self.expected**2, 0)), BLAME * self.aim)
 
     @property
     def fits_poorly(self) -> bool:

@@ -77,18 +77,25 @@ class GlobalReduction:
         modes = np.empty((len(self._weights), combinations.shape[1]))
         for rows, block in _blocks(columns):
             modes[rows] = block @ combinations
+        self.orthonormalise(modes)
         return self.onto(modes, cutoff)
 
+    def orthonormalise(self, modes: np.ndarray) -> np.ndarray:
+        """Combine independent modes in place, so that the unknowns will have no units.
+
+        Returns the matrix by which they were multiplied.
+        """
+        modes[self._problem.layout.own_fixed] = 0
+        inverse = np.eye(count := modes.shape[1])
+        if count:
+            inverse = scipy.linalg.solve_triangular(self._triangle([modes], self._weights), inverse)
+        for rows in chunks(len(modes), count):
+            modes[rows] = modes[rows] @ inverse
+        return inverse
+
     def onto(self, modes: np.ndarray, cutoff: float) -> Projection:
-        """The equations on the span of some independent modes, which are changed in place."""
-        problem, layout = self._problem, self._problem.layout
-        modes[layout.own_fixed] = 0
-        if count := modes.shape[1]:  # orthonormal modes give the unknowns no units
-            inverse = scipy.linalg.solve_triangular(
-                self._triangle([modes], self._weights), np.eye(count)
-            )
-            for rows in chunks(len(modes), count):
-                modes[rows] = modes[rows] @ inverse
+        """The equations on orthonormal modes, which leave an error of about ``cutoff``."""
+        problem, layout, count = self._problem, self._problem.layout, modes.shape[1]
         trial, interface = layout.on_free_dofs(modes)
         tests = trial
         if count and len(layout.subspace_sizes) > 1:

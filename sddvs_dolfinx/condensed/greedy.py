@@ -20,7 +20,7 @@ from ..training.settings import (
 from ..training.snapshots import unzipped
 from ..training.verdict import Verdict
 from . import decisions, obstacles, routes
-from .compression import is_worth_it, modes_of_answers
+from .compression import AnswerReference, is_worth_it, modes_of_answers
 from .decisions import Cutoff, Standing
 from .equations import ReducedEquations
 from .galerkin import GalerkinReduction
@@ -185,23 +185,25 @@ class CondensedMethod:
         """Propose global modes from its answers if they are cheaper, and look as ready as it."""
         training, error = self._training, self._global_share * self._training.aim
         error *= SAFETY if standing.is_oversized else 1
-        unusual = list(forecast.worst(UNUSUAL_SAMPLES // 4))
+        unusual, reference = list(forecast.worst(UNUSUAL_SAMPLES // 4)), None
         for _ in range(_GLOBAL_TRIES):
             if training.ledger.must_end():
                 break
             if (coefficients := modes_of_answers(training, ready, unusual, error)) is None:
                 break
             modes = ready.basis.expand(coefficients)
+            coefficients = coefficients @ self._global.orthonormalise(modes)
             candidate = build(training, self._global.onto(modes, error))
             del modes
             if not is_worth_it(candidate.model, ready.model):
                 break
-            its_own = forecast_errors(training, candidate.model, len(forecast.samples))
-            excess = standing.excess_of_global_modes(its_own.mean())
+            reference = reference or AnswerReference(training, ready.model, forecast.samples)
+            distances = reference.distances(candidate.model, coefficients)
+            excess = distances.mean() / standing.room_for_global_modes
             if excess <= 1:
                 excess = decisions.output_excess_of_global_modes(training, candidate, ready)
             if excess <= 1:
-                return Proposal(training, candidate, its_own)
-            unusual += list(its_own.worst(UNUSUAL_SAMPLES // 4))
+                return Proposal(training, candidate)
+            unusual += list(distances.worst(UNUSUAL_SAMPLES // 4))
             error /= min(_SPARE * excess, 1 / ERROR_SHARE)
         return Proposal(training, ready, forecast)
