@@ -62,10 +62,12 @@ def first_guesses(
         slopes.append(_slopes(values[used], left[used]))
         left = left - values @ slopes[-1]
     sources = np.concatenate([[ONE], *(nodes for nodes, _ in regressions)])
-    comm, mean = problem.layout.comm, left[is_first].mean(axis=0)
-    table = comm.bcast(np.vstack([mean, *slopes]))
+    # The guess passes through the typical solution. A mean of solutions is none itself, and in a
+    # slender body it has stresses from which Newton's method may not recover.
+    comm = problem.layout.comm
+    table = comm.bcast(np.vstack([left[0], *slopes]))
     if not problem.time_grid.width:
-        found = comm.bcast(_interpolant(rows, left - mean) if comm.rank == 0 else None)
+        found = comm.bcast(_interpolant(rows, left - left[0]) if comm.rank == 0 else None)
         if found is not None:
             sources = np.append(sources, _radial_functions(projection.graph, rows, found[0]))
             table = np.vstack([table, found[1]])
