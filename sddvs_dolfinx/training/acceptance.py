@@ -34,6 +34,7 @@ from .settings import (
     SURPRISE,
     TEST_SOLVES,
     THOROUGH_TEST_SOLVES,
+    UNDECIDED_TEST_SOLVES,
     UNUSUAL_SAMPLES,
 )
 from .true_errors import OutputErrors, TrueErrors, true_errors
@@ -190,7 +191,7 @@ class _Evidence:
         More of them then cost no more than a second test would, and spare the model further modes.
         """
         count = self.reasons.count(_Reason.RANDOM)
-        if verdict.is_accepted or self.is_cut_short or count >= THOROUGH_TEST_SOLVES:
+        if verdict.is_accepted or self.is_cut_short or count >= UNDECIDED_TEST_SOLVES:
             return False
         expected = max(self.forecast.mean(), self._forecast_bound(self.errors.solution))
         if max(FORECAST_MARGIN * expected, verdict.error) > self.training.goal:

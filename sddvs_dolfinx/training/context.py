@@ -104,6 +104,14 @@ class Training:
         """New random samples, which are the same on every rank."""
         return self.problem.sampled.draw(count, self.generator)
 
+    def draw_apart(self, count: int) -> np.ndarray:
+        """The same from a stream of their own, so that their number changes no later sample.
+
+        That number follows a model's cost. Two trainings that differ only in their subdomains are
+        thus tested on the same solves.
+        """
+        return self.problem.sampled.draw(count, self.generator.spawn(1)[0])
+
     def solve(
         self, samples: np.ndarray, guess: Guess | None = None, is_test: bool = True
     ) -> list[Snapshot]:

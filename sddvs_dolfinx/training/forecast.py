@@ -76,7 +76,7 @@ def worst_apart(
 def forecast_errors(training: Training, model: ReducedModel, count: int | None = None) -> Forecast:
     """At new samples: by default, as many as cost about one full solve. Collective."""
     with training.ledger.stopwatch("estimates"):
-        samples = training.draw(count or _affordable(training, model))
+        samples = training.draw_apart(count or _affordable(training, model))
         return forecast_at(training, model, samples)
 
 

@@ -58,7 +58,7 @@ def survey_outputs(training: Training, candidate: Candidate, affordable: int) ->
     is_thorough = not training.ledger.must_end() and training.tables
     count = max(affordable, POOL_SIZE // 4 if is_thorough else 0)
     count = min(count, max(SPARE_ROOM // max(2 * len(model.output_nodes), 1), FEWEST_SAMPLES))
-    samples = training.draw(min(count, POOL_SIZE))
+    samples = training.draw_apart(min(count, POOL_SIZE))
     with training.ledger.stopwatch("outputs"), together(comm):
         if comm.rank == 0:
             survey = _survey_of(model, samples)

@@ -73,6 +73,10 @@ MOST_SOLVES = 1500
 #: from this too. Six give a mean to within a factor of two, which the margins below allow for.
 TEST_SOLVES = 6
 
+#: The most random full solves, if only their scatter keeps a candidate from passing. Any more would
+#: cost more than a better candidate and its test.
+UNDECIDED_TEST_SOLVES = 18
+
 #: The random full solves in all, if the first ones show that the estimate cannot be relied on.
 #: They then have to find the tail of the error by themselves.
 THOROUGH_TEST_SOLVES = 30
