@@ -8,6 +8,7 @@ import numpy as np
 import programs
 import pytest
 import scipy.stats
+import ufl
 from problems import blocks, smooth_field, turning_wind
 from scripts import blocks_in_time
 from stepped_cases import keeps_tol, moving_source, starting_flow
@@ -15,6 +16,7 @@ from support import check, distance, keep_ports, true_errors
 
 import sddvs_dolfinx as sddvs
 from sddvs_dolfinx.condensed import compression, greedy, routes
+from sddvs_dolfinx.kernels.interpreter import ancestors
 from sddvs_dolfinx.sampling.far_apart import far_apart
 from sddvs_dolfinx.training import candidate
 
@@ -70,6 +72,16 @@ def test_the_subdomains_share_one_cubature():
     shared, whole = (keeps_tol(script, count=2, subdomains=n).report.terms for n in (8, 1))
     assert shared["global"]
     assert 0 < shared["points"] < 1.5 * whole["points"]
+
+
+@pytest.mark.parametrize("law", [lambda u: u**2, ufl.exp])
+def test_an_integral_costs_no_more_for_being_cut_into_subdomains(law):
+    script = nonlinear_cases.warm_conductor()
+    script.outputs = {"total": law(script.u / 4) * ufl.dx(degree=4)}
+    cut, whole = (script.problem(subdomains=n).train(1e-3) for n in (8, 1))
+    assert cut.validate(4).output_errors["total"] < 1e-3
+    nodes = [ancestors(m._model.program, m._model.output_nodes).sum() for m in (cut, whole)]
+    assert nodes[0] < 1.5 * nodes[1]
 
 
 def test_derivatives_of_the_snapshots_save_full_solves(monkeypatch):

@@ -28,7 +28,7 @@ from ..runtime.limits import chunks
 from ..runtime.parallel import comm_of, posted, together
 from ..runtime.precision import ROUND_OFF
 from ..subdomains.dof_layout import DofLayout, global_dofs
-from ..subdomains.modes import Fields
+from ..subdomains.modes import Fields, Modes
 from .integrands import Leaf, integrands_of
 from .sites import Sites
 from .sums_of_squares import shortened
@@ -101,6 +101,35 @@ class PointTable:
         width = 4 * instants + len(self.integrand.leaves) * len(self.nodes(fields))
         for part in chunks(len(rows), width):
             yield rows[part], self.points(fields, rows[part])
+
+
+def stacked(tables: Sequence[PointTable], fields: Sequence[Fields]) -> tuple[PointTable, Fields]:
+    """One table for the points of an integral in several subdomains, and the fields to go with it.
+
+    The tables must have the same integrand, and their fields the same nodes.
+    """
+    count = len(tables[0].sources)
+    sizes = [table.operator.shape[1] // count for table in tables]
+    by_source = [
+        scipy.sparse.block_diag(
+            [
+                t.operator[:, k * size : (k + 1) * size]
+                for t, size in zip(tables, sizes, strict=True)
+            ]
+        )
+        for k in range(count)
+    ]
+    table = replace(
+        tables[0],
+        data=np.concatenate([own.data for own in tables]),
+        operator=scipy.sparse.hstack(by_source, "csr"),
+        readout=scipy.sparse.block_diag([own.readout for own in tables], "csr"),
+        targets=np.concatenate([own.targets for own in tables]),
+    )
+    return table, [
+        Modes(np.vstack([own.vectors for own in parts]), parts[0].nodes)
+        for parts in zip(*fields, strict=True)
+    ]
 
 
 def spread(rows: np.ndarray, width: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Writes the outputs that are not linear into a surrogate's graph, and makes its derived fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import assert_never
 
@@ -12,7 +12,7 @@ from ..graph.program import Factor, Graph
 from ..hyperreduction.answers import AnswerSampler
 from ..hyperreduction.cubature import all_points
 from ..hyperreduction.quadratic import as_tensors
-from ..hyperreduction.tables import Key, PointTable
+from ..hyperreduction.tables import Key, PointTable, stacked
 from ..kernels.pointwise import Points
 from ..rom.derived import DerivedField, PointBlock
 from ..runtime.parallel import Comm, owned_size, together, united
@@ -39,11 +39,13 @@ class Reducer:
         modes: The modes of the solution and the states, on all dofs of this rank's subdomains.
         sampler: The model's answers, on which points are chosen.
         comm: The ranks that share the mesh.
+        is_global: Whether all subdomains have the same coefficients.
     """
 
     modes: dict[int, Fields]
     sampler: AnswerSampler
     comm: Comm
+    is_global: bool = False
 
     def nodes(
         self, graph: Graph, output: PreparedOutput, tables: dict[Key, PointTable], accuracy: float
@@ -56,7 +58,8 @@ class Reducer:
             case Kind.MAXIMUM:
                 return self._maximum(graph, tables, accuracy)
             case Kind.INTEGRAL:
-                shares = self._integral(tables, accuracy, graph.width)
+                reducer, tables = self._stacked(tables) if self.is_global else (self, tables)
+                shares = reducer._integral(tables, accuracy, graph.width)
             case Kind.POINTS | Kind.LINEAR | Kind.FIELD:
                 shares = self._at_all_points(tables)
             case _:
@@ -76,6 +79,23 @@ class Reducer:
         shares = self._at_all_points(tables).values()
         blocks = [PointBlock(targets, readout, points) for points, readout, targets in shares]
         return DerivedField(name, self.comm, owned_size(output.blank.function_space), blocks)
+
+    def _stacked(self, tables: dict[Key, PointTable]) -> tuple["Reducer", dict[Key, PointTable]]:
+        """Join this rank's subdomains, since each would need as many terms or points as all do.
+
+        Each stack counts as a subdomain with a new number, which no other rank uses.
+        """
+        groups: dict[tuple[int, int], list[Key]] = {}
+        for key in tables:
+            groups.setdefault((key.sites, key.material), []).append(key)
+        stacks, modes = {}, {}
+        with together(self.comm):
+            for index, keys in enumerate(groups.values()):
+                number = index * self.comm.size + self.comm.rank
+                fields = [self.modes[key.subdomain] for key in keys]
+                table, modes[number] = stacked([tables[key] for key in keys], fields)
+                stacks[keys[0]._replace(subdomain=number)] = table
+        return replace(self, modes=modes), stacks
 
     def _at_all_points(self, tables: dict[Key, PointTable]) -> dict[Key, Share]:
         with together(self.comm):

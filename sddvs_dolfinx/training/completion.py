@@ -40,7 +40,10 @@ def completed(training: Training, candidate: Candidate, unusual: np.ndarray) -> 
         pool = np.vstack([unusual, latest, training.pool])
         seed = int(training.generator.integers(2**31))
         sampler = AnswerSampler(model, np.concatenate(lists), pool, seed)
-        reducer, graph = Reducer(fields, sampler, comm), projection.graph.copy()
+        reducer, graph = (
+            Reducer(fields, sampler, comm, projection.is_global),
+            projection.graph.copy(),
+        )
         readings, derived, carry, time_grid = {}, {}, model.carry, model.time_grid
         for name, output in training.outputs.items.items():
             if output.kind is Kind.FIELD:
